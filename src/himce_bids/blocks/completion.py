@@ -1,0 +1,146 @@
+"""From raw draws to finished ones: calibration, its validation, and the way back to the data's units."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from ..engine.block import Array
+from ..stats.calibration import Calibration, Cells, learn_calibration, learn_shared, subject_shifts
+from .field import Field
+from .patches import Patch, pieces
+
+MOST_CELLS = 150_000
+FOLDS = 5
+# Greatest extents, in steps: a zone holds most of a hole, and a parcel is about as large as an atlas ROI.
+ZONE, PARCEL = 45, 20
+
+
+@dataclass(frozen=True)
+class Withheld(Cells):
+    """Observed cells that a rehearsal hid, with their draws and true values on the working scale."""
+
+    truth: Array
+    run: Array
+    column: Array
+
+    def __getitem__(self, cells: Array) -> "Withheld":
+        return Withheld(*(getattr(self, field.name)[..., cells] for field in fields(self)))
+
+
+class Completion:
+    """A field whose patches are all drawn."""
+
+    def __init__(self, field: Field) -> None:
+        self.field, self.plan = field, field.plan
+        self.n = len(self.plan.X)
+
+    @cached_property
+    def withheld(self) -> Withheld | None:
+        """The rehearsals' borrowed cells on the working scale; a random sample if there are very many."""
+        field, plan, parts = self.field, self.plan, []
+        total = sum(int((plan.holes.observed - run.observed).sum()) for run in plan.runs[1:])
+        rng = np.random.default_rng([plan.settings.seed, 2**32 + 1])
+        for patch in field.finished():
+            given = field.values(patch.core, 0)
+            for run in range(1, len(plan.runs)):
+                depth = plan.runs[run].depth(patch.core)
+                i, j = np.nonzero(depth)
+                keep = ~np.isnan(given[i, j]) & (rng.random(len(i)) * total < MOST_CELLS)
+                i, j = i[keep], j[keep]
+                truth = field.support.forward_cells(given, np.where(depth > 0, np.nan, given))[i, j]
+                roughness = field.profiles[run].roughness[i] if plan.settings.calibrated else np.zeros(len(i))
+                draws = field.store.draws(patch.index, run)[:, keep].astype(float)
+                parts.append((i, depth[i, j], roughness, draws, truth, np.full(len(i), run), patch.core[j]))
+        if not sum(len(part[0]) for part in parts):
+            return None
+        return Withheld(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+
+    def _groups(self, regions: Array, extent: float) -> Array:
+        """Number the withheld cells by their subject and their piece of a region."""
+        assert self.withheld is not None
+        piece, count, columns = np.zeros(self.plan.holes.p, int), 0, np.flatnonzero(self.plan.targets)
+        for region in np.unique(regions[columns]):
+            for part in pieces(columns[regions[columns] == region], self.plan.geometry.layout, extent):
+                piece[part], count = count, count + 1
+        return np.unique(piece[self.withheld.column] * self.n + self.withheld.subject, return_inverse=True)[1]
+
+    @cached_property
+    def clusters(self) -> Array:
+        """For each withheld cell, roughly which borrowed hole it is in."""
+        return self._groups(np.zeros_like(self.plan.regions), ZONE)
+
+    @cached_property
+    def parcels(self) -> Array:
+        """For each withheld cell, which ROI-sized part of which subject's hole it is in."""
+        return self._groups(self.plan.borders, PARCEL)
+
+    def _shifts(self, chains: int) -> Array:
+        return subject_shifts(chains, self.n, np.random.default_rng([self.plan.settings.seed, 2**32 + 3]))
+
+    @cached_property
+    def shifts(self) -> Array:
+        return self._shifts(self.plan.chains[0])
+
+    def _learn(self, use: Array) -> Calibration:
+        assert self.withheld is not None
+        cells = self.withheld[use]
+        learned = learn_calibration(cells, cells.truth, self.clusters[use], self.n)
+        return learn_shared(learned, cells, cells.truth, self.parcels[use]) if self.plan.whole_map else learned
+
+    @cached_property
+    def calibration(self) -> Calibration | None:
+        if not self.plan.settings.calibrated or self.withheld is None:
+            return None
+        return self._learn(np.arange(len(self.clusters)))
+
+    def cross_fitted(self) -> Array:
+        """The withheld cells' draws, each under a calibration that saw nothing of that cell's hole."""
+        assert self.withheld is not None
+        draws = self.withheld.draws.copy()
+        if self.calibration is not None:
+            rng = np.random.default_rng([self.plan.settings.seed, 2**32 + 2])
+            fold = rng.permutation(self.clusters.max() + 1)[self.clusters] % FOLDS
+            for number in np.unique(fold):
+                cells = self.withheld[fold == number]
+                draws[:, fold == number] = self._learn(fold != number).apply(cells, self._shifts(len(draws)))
+        return draws
+
+    def _finish(self, patch: Patch, subjects: Array) -> tuple[Array, Array, Array]:
+        field = self.field
+        depth = self.plan.holes.depth(patch.core)
+        i, j = np.nonzero(depth)
+        cells = np.isin(i, subjects)
+        i, j = i[cells], j[cells]
+        if not len(i):
+            return i, j, np.empty((self.plan.settings.m, 0), field.dtype)
+        # Contiguous in memory, a cell's draws round alike whichever subjects are asked for.
+        draws = np.asfortranarray(field.store.draws(patch.index, 0)[:, cells], dtype=float)
+        if self.calibration is not None:
+            draws = self.calibration.apply(Cells(i, depth[i, j], field.profiles[0].roughness[i], draws), self.shifts)
+        draws = field.support.back(draws[: self.plan.settings.m], j, field.values(patch.core, 0))
+        return i, patch.core[j], draws.astype(field.dtype)
+
+    def cells(self, subjects: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Rows, columns and finished draws (m, cells) of the given subjects, patch by patch."""
+        return (self._finish(patch, subjects) for patch in self.field.finished())
+
+    def failed_columns(self) -> Array:
+        """A mask of the columns whose patch failed numerically."""
+        return np.isin(self.plan.owner, [patch.index for patch in self.plan.patches if self.field.failed(patch.index)])
+
+    def of_subjects(self, subjects: Sequence[int]) -> dict[int, tuple[Array, Array]]:
+        """Each subject's imputed columns and their draws (m, columns)."""
+        drawn = self.plan.targets & ~self.failed_columns()
+        found = {}
+        for i in subjects:
+            hole = self.plan.holes.rows[i]
+            found[i] = hole[drawn[hole]], np.empty((self.plan.settings.m, drawn[hole].sum()), self.field.dtype)
+        for rows, columns, draws in self.cells(np.array(subjects)):
+            starts = np.flatnonzero(np.diff(rows, prepend=-1, append=-2)) if len(rows) else []
+            for first, last in pairwise(starts):
+                own, values = found[rows[first]]
+                values[:, np.searchsorted(own, columns[first:last])] = draws[:, first:last]
+        return found

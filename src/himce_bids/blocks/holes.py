@@ -1,0 +1,86 @@
+"""Each subject's gaps, and rehearsals in which subjects borrow the gaps of others."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from math import ceil
+
+import numpy as np
+from scipy import sparse
+
+from ..engine.block import Array
+from .geometry import Geometry
+
+# Rehearsals go on until this many subjects have borrowed a hole. Each lends to a third of the cohort at
+# most, so that the cohort stays much as it is.
+BORROWERS = 24
+MOST_BORROWERS = 48
+
+
+class Holes:
+    """The missing columns of each subject, in ascending order, and how deep each lies in its hole."""
+
+    def __init__(self, rows: Sequence[Array], geometry: Geometry, like: "Holes | None" = None) -> None:
+        self.rows, self.geometry, self.like = rows, geometry, like
+        self.p = len(geometry.layout)
+
+    @cached_property
+    def observed(self) -> Array:
+        """How many subjects have each column."""
+        counts = np.full(self.p, len(self.rows))
+        for hole in self.rows:
+            counts[hole] -= 1
+        return counts
+
+    @cached_property
+    def depths(self) -> list[Array]:
+        like = self.like
+        return [
+            like.depths[i]
+            if like and hole is like.rows[i]
+            else np.maximum(self.geometry.depth(hole), 1).astype("f4")
+            if len(hole)
+            else np.empty(0, "f4")
+            for i, hole in enumerate(self.rows)
+        ]
+
+    @cached_property
+    def table(self) -> sparse.csc_array:
+        """The depths as a sparse (n, p) matrix."""
+        starts = np.r_[0, np.cumsum([len(hole) for hole in self.rows])]
+        parts = np.concatenate(self.depths), np.concatenate(self.rows), starts
+        return sparse.csr_array(parts, shape=(len(self.rows), self.p)).tocsc()
+
+    def depth(self, columns: Array) -> Array:
+        """Depths (n, len(columns)) in steps; 0 marks an observed cell."""
+        return self.table[:, columns].toarray()
+
+
+def lend(holes: Holes, wanted: Sequence[Array], floor: int, rng: np.random.Generator) -> list[Holes]:
+    """Copies of the cohort in which some subjects also lack what another subject really lacks.
+
+    Scattered hold-outs are far easier than holes, so only borrowed holes tell how the real ones fare.
+    `wanted` holds the part of each subject's gaps that is to be imputed, and so worth rehearsing.
+    A borrowed cell is spared where its column would keep fewer than `floor` subjects.
+    """
+    n = len(holes.rows)
+    lenders = [i for i in range(n) if len(wanted[i])]
+    size = min(ceil(n / 3), MOST_BORROWERS)
+    rounds = min(ceil(BORROWERS / size), 3)
+    order = np.resize(rng.permutation(n), rounds * size)
+    queue: list[int] = []
+    rehearsals = []
+    for borrowers in order.reshape(rounds, size):
+        rows, observed = list(holes.rows), holes.observed.copy()
+        for i in borrowers:
+            if not set(queue) - {i}:
+                queue = list(rng.permutation(lenders))
+            lender = next((j for j in queue if j != i), None)
+            if lender is not None:
+                queue.remove(lender)
+                extra = np.setdiff1d(wanted[lender], rows[i], assume_unique=True)
+                extra = extra[observed[extra] > floor]
+                observed[extra] -= 1
+                rows[i] = np.union1d(rows[i], extra) if len(extra) else rows[i]
+        if observed.sum() < holes.observed.sum():
+            rehearsals.append(Holes(rows, holes.geometry, like=holes))
+    return rehearsals

@@ -1,0 +1,105 @@
+"""What volumes and surfaces have in common: a fixed list of locations, and files of one value for each."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..blocks.geometry import Geometry
+from ..engine.block import Array
+from ..errors import DataError, HimceError, InputOutputError
+from ..events import Events
+from .tables import require_file
+
+
+@dataclass(frozen=True)
+class Map:
+    """A file's values in the space's order, in a float type that holds them exactly.
+
+    `encode(values, None)` gives the content, by extension, of a file like this one with other values. Given
+    an extension, it makes a new kind of map in the same orientation, without the original's other metadata.
+    """
+
+    values: Array
+    encode: Callable[[Array, str | None], dict[str, bytes]]
+    derived_extension: str
+
+    def derive(self, values: Array) -> dict[str, bytes]:
+        return self.encode(values, self.derived_extension)
+
+
+@dataclass(frozen=True)
+class View:
+    """A picture: `index` (height, width) holds a location for each pixel, or -1."""
+
+    title: str
+    index: Array
+    aspect: float = 1.0
+
+
+class Space(Protocol):
+    size: int
+    unit: str  # "voxel" or "vertex"
+    reference: Path
+
+    def read(self, path: Path) -> Map:
+        """A map that must lie on this space."""
+
+    def labels(self, path: Path, events: Events) -> tuple[Array, dict[int, str]]:
+        """An atlas's label at each location, and a name, perhaps empty, for every label that the file has."""
+
+    def mask(self, path: Path, events: Events) -> Array:
+        """A mask's booleans, resampled if need be."""
+
+    def geometry(self, locations: Array) -> Geometry: ...
+
+    def coordinates(self, locations: Array) -> Array: ...
+
+    def clusters(self, locations: Array) -> Array:
+        """A number for the connected piece that each of the locations is in."""
+
+    def views(self, inside: Array, weight: Array, count: int) -> list[View]:
+        """About `count` pictures of the `inside` mask that show most of the `weight`."""
+
+
+def exact_float(dtype: Any, scaled: bool = False) -> Any:
+    return np.float64 if scaled else np.promote_types(dtype, np.float32).newbyteorder("=")
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a damaged file makes the libraries raise into one clear error."""
+    require_file(path)
+    try:
+        yield
+    except (HimceError, MemoryError):
+        raise
+    except PermissionError:
+        raise InputOutputError(f"{path} is not readable. Check its permissions.") from None
+    except Exception as error:
+        with path.open("rb") as file:
+            pointer = file.read(30).startswith((b"/annex/", b"version https://git-lfs"))
+        fix = (
+            "It is a placeholder; fetch it with `datalad get` or `git lfs pull`."
+            if pointer
+            else ("It is truncated or damaged; copy or compute it again.")
+        )
+        raise DataError(
+            f"{path} cannot be read ({str(error).splitlines()[0] if str(error) else 'no data'}). {fix}"
+        ) from None
+
+
+def open_space(
+    kind: str, paths: Sequence[Path], meshes: Sequence[Path] = (), template: str = "", hemisphere: str | None = None
+) -> Space:
+    """The space of a series: for volumes, the grid that most of its maps are on."""
+    if kind == "volume":
+        from .volumes import Grid
+
+        return Grid.most_common(paths)
+    from .surfaces import Cifti, Gifti
+
+    return Cifti(paths[0], meshes, template) if kind == "cifti" else Gifti(paths[0], meshes, template, hemisphere)

@@ -1,0 +1,26 @@
+"""Every automatic decision, kept for the report and sent to the log."""
+
+import logging
+from dataclasses import dataclass, field
+
+log = logging.getLogger("himce_bids")
+# Progress that the terminal shows even without --verbose.
+STATUS = logging.INFO + 5
+logging.addLevelName(STATUS, "STATUS")
+
+
+@dataclass
+class Events:
+    items: list[dict[str, str]] = field(default_factory=list)
+
+    def _add(self, level: int, text: str) -> None:
+        item = {"level": logging.getLevelName(level).lower(), "text": text}
+        if item not in self.items:
+            self.items.append(item)
+            log.log(level, text)
+
+    def note(self, text: str) -> None:
+        self._add(logging.INFO, text)
+
+    def warn(self, text: str) -> None:
+        self._add(logging.WARNING, text)

@@ -1,0 +1,1 @@
+"""The QC report: its figures, tables and page."""

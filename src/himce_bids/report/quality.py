@@ -1,0 +1,82 @@
+"""A series' files in qc/. The page is rendered from these alone, so the group level can render it again."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..atomic import write_bytes, write_json
+from ..blocks.completion import Completion
+from ..blocks.validation import Validation
+from ..dataset.tables import write_table
+from ..engine.himce import FORGOTTEN
+from . import figures
+from .summary import Cohort, summarise_series
+from .verdict import verdict
+
+TABLES = (
+    "reasons",
+    "subjects",
+    "rois",
+    "missingness",
+    "associations",
+    "depths",
+    "blocks",
+    "traces",
+    "distributions",
+    "pit",
+)
+FIGURES = ("coverage", "missingness", "validation", "traces", "example1", "example2", "example3")
+MAPS = ("coverage_statmap", "reason_dseg", "atlas_dseg")
+
+
+def files(name: str, extension: str | None = None) -> list[str]:
+    return [
+        f"qc/{name}_summary.json",
+        *(f"qc/{name}_{table}.tsv" for table in TABLES),
+        *(f"qc/figures/{name}_{figure}.png" for figure in FIGURES),
+        *(f"qc/{name}_desc-{own}{extension}" for own in MAPS if extension),
+    ]
+
+
+def records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    return json.loads(table.to_json(orient="records"))
+
+
+def write_quality(out: Path, cohort: Cohort, completion: Completion, validation: Validation | None) -> None:
+    summary, tables = summarise_series(cohort, completion, validation)
+    with figures.style():
+        pictures = {"coverage": figures.coverage_maps(cohort)}
+        if len(tables["missingness"]):
+            pictures["missingness"] = figures.missingness(tables)
+        if summary["validation"]:
+            pictures["validation"] = figures.validation(tables)
+        if len(tables["traces"]):
+            pictures["traces"] = figures.traces(tables["traces"], FORGOTTEN)
+        examples = [example for example in cohort.examples if len(example.locations)]
+        for number, example in enumerate(examples, 1):
+            pictures[f"example{number}"] = figures.example_maps(cohort, example)
+    for name, table in tables.items():
+        write_table(out / "qc" / f"{cohort.name}_{name}.tsv", table)
+    for name, picture in pictures.items():
+        write_bytes(out / "qc" / "figures" / f"{cohort.name}_{name}.png", picture)
+    blocks = tables["blocks"]
+    write_json(
+        out / "qc" / f"{cohort.name}_summary.json",
+        summary
+        | {
+            "verdict": verdict(summary, tables),
+            "convergence": {
+                "blocks": len(blocks),
+                "median_sweeps": blocks["sweeps"].astype(float).median(),
+                "most_sweeps": blocks["sweeps"].max(),
+                "least_effective_draws": blocks["effective_draws"].min(),
+            },
+            "figures": list(pictures),
+            "examples": [example.subject for example in examples],
+            "tables": {
+                name: records(tables[name]) for name in ("reasons", "subjects", "rois", "associations", "depths")
+            },
+        },
+    )

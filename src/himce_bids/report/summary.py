@@ -1,0 +1,271 @@
+"""The numbers that the report shows for one series."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ..blocks.completion import Completion
+from ..blocks.coverage import MEANINGS, Reason
+from ..blocks.validation import Validation, summarise
+from ..dataset.spaces import View
+from ..engine.block import Array
+from ..errors import some
+from ..events import Events
+
+DEPTH_EDGES = np.array([1.5, 2.5, 4.5, 8.5])
+# An ROI or a depth is flagged if its coverage is below this even after allowing two standard errors.
+LEAST_COVERAGE = 0.85
+SCORES = ["withheld", "borrowers", "rmse", "rmse_mean_fill", "crps", "cov50", "cov90", "cov95", "cov90_se"]
+
+
+@dataclass(frozen=True)
+class Example:
+    """A subject's map with NaN in its gaps, and the draws (m, locations) for those that were imputed."""
+
+    subject: str
+    before: Array
+    locations: Array
+    draws: Array
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """One series as the report sees it. Arrays have one value per location.
+
+    The series is the plan's `rows` and `columns`, and `seen` yields each row's observed locations.
+    """
+
+    name: str
+    unit: str
+    subjects: list[str]
+    rows: list[int]
+    columns: slice
+    seen: Iterable[Array]
+    observed: Array
+    reasons: Array
+    labels: Array
+    names: dict[int, str]
+    participants: pd.DataFrame
+    covariates: list[str]
+    views: Callable[[Array, Array, int], list[View]]
+    examples: list[Example]
+    events: Events
+    depth_unit: str
+    joint: bool = False
+    wholly_imputed: list[str] = field(default_factory=list)
+
+
+def outliers(values: Array, least: float) -> Array:
+    """More than 3.5 robust SDs, and more than `least`, above the median."""
+    excess = values - np.median(values)
+    return excess > max(3.5 * 1.4826 * np.median(abs(excess)), least)
+
+
+def _missingness(cohort: Cohort, regions: Array, region: Array) -> tuple[Array, Array]:
+    """Gaps per subject and ROI, and locations per ROI, among the locations that are analysed."""
+    inside = np.flatnonzero(np.isin(cohort.reasons, [Reason.COMPLETE, Reason.IMPUTED, Reason.FAILED]))
+    gaps = [np.bincount(region[inside[~seen[inside]]], minlength=len(regions)) for seen in cohort.seen]
+    return np.array(gaps), np.bincount(region[inside], minlength=len(regions))
+
+
+def _scores_by(cells: pd.DataFrame | None, keys: Array | None, index: Array) -> pd.DataFrame:
+    rows = {} if cells is None else {key: summarise(own) for key, own in cells.groupby(keys)}
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=SCORES, dtype=float).reindex(index)
+    table["withheld"] = table["withheld"].fillna(0).astype(int)
+    low = (table["cov90"] + 2 * table["cov90_se"] < LEAST_COVERAGE) & (table["borrowers"] >= 3)
+    thin = (table["withheld"] < 50) | (table["borrowers"] < 3)
+    return table.assign(evidence=np.select([low, thin], ["too narrow", "thin"], "")).reset_index(drop=True)
+
+
+def _associations(cohort: Cohort, share: Array) -> pd.DataFrame:
+    """Rank tests of each subject's missing share against each covariate, with Holm's correction."""
+    rows = []
+    for name, values in cohort.participants.items():
+        known = values.notna().to_numpy()
+        own, gaps = values[known], share[known]
+        if known.sum() < 5 or own.nunique() < 2 or np.ptp(gaps) == 0:
+            continue
+        if own.dtype.kind == "f":
+            result = stats.spearmanr(own, gaps)
+            rows.append((name, f"Spearman rho = {result.statistic:.2f}", result.pvalue))
+        elif own.nunique() <= len(own) / 2:
+            result = stats.kruskal(*(gaps[own == level] for level in own.unique()))
+            rows.append((name, f"Kruskal-Wallis H = {result.statistic:.1f}", result.pvalue))
+    table = pd.DataFrame(rows, columns=["covariate", "test", "p"]).sort_values("p", kind="stable")
+    table["p_holm"] = np.minimum(np.maximum.accumulate(table["p"].to_numpy(float) * np.arange(len(table), 0, -1)), 1)
+    table["in_model"] = [name in cohort.covariates for name in table["covariate"]]
+    return table
+
+
+def _depths(cohort: Cohort, completion: Completion, cells: pd.DataFrame | None) -> pd.DataFrame:
+    plan, counts = completion.plan, np.zeros(len(DEPTH_EDGES) + 1, int)
+    for i in cohort.rows:
+        hole = plan.holes.rows[i]
+        own = plan.targets[hole] & (hole >= cohort.columns.start) & (hole < cohort.columns.stop)
+        counts += np.bincount(np.digitize(plan.holes.depths[i][own], DEPTH_EDGES), minlength=len(counts))
+    edges = DEPTH_EDGES * (plan.geometry.step if cohort.depth_unit == "mm" else 1)
+    names = [
+        f"under {edges[0]:.3g}",
+        *(f"{a:.3g} to {b:.3g}" for a, b in zip(edges, edges[1:], strict=False)),
+        f"over {edges[-1]:.3g}",
+    ]
+    keys = None if cells is None else np.digitize(cells["depth"], DEPTH_EDGES)
+    table = pd.DataFrame({"depth": [f"{name} {cohort.depth_unit}" for name in names], "imputed_values": counts})
+    table = table.join(_scores_by(cells, keys, np.arange(len(counts))))
+    return table[(table["imputed_values"] > 0) | (table["withheld"] > 0)]
+
+
+def _blocks(cohort: Cohort, completion: Completion) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Each block's convergence, and the traces behind it."""
+    rows, traces = [], []
+    for patch in completion.plan.patches:
+        if not np.any((patch.core >= cohort.columns.start) & (patch.core < cohort.columns.stop)):
+            continue
+        info = completion.field.store.info(patch.index)
+        memory = info.get("memory", [])
+        rows.append(
+            (
+                patch.index,
+                some(cohort.names[own] for own in np.unique(completion.plan.regions[patch.core])),
+                len(patch.core),
+                len(patch.halo),
+                len(memory) or np.nan,
+                info.get("effective_share", np.nan) * completion.plan.settings.m,
+                info.get("converged", True),
+                info.get("prior_weight", np.nan),
+                info.get("failed", ""),
+            )
+        )
+        traces += [(patch.index, sweep + 1, left) for sweep, left in enumerate(memory)]
+    columns = ["block", "roi", "imputed", "halo", "sweeps", "effective_draws", "converged", "prior_weight", "failed"]
+    return pd.DataFrame(rows, columns=columns), pd.DataFrame(traces, columns=["block", "sweep", "start_left"])
+
+
+def distributions(cells: pd.DataFrame) -> pd.DataFrame:
+    """The paper's overlay: densities of withheld truth, pooled draws and posterior means."""
+    edges = np.linspace(-4, 4, int(np.clip(np.sqrt(len(cells)), 10, 48)) + 1)
+    densities = {
+        name: np.histogram(cells[own], edges)[0] / (len(cells) * (edges[1] - edges[0]))
+        for name, own in (("truth", "truth"), ("draws", "draw"), ("means", "mean"))
+    }
+    return pd.DataFrame({"value": (edges[1:] + edges[:-1]) / 2, **densities})
+
+
+def _pit_table(cells: pd.DataFrame, mean_pit: Array) -> pd.DataFrame:
+    sets = {"all": cells["pit"], "deep": cells["pit"][cells["depth"] >= DEPTH_EDGES[1]], "roi_means": mean_pit}
+    densities = {
+        name: np.histogram(values, 10, (0, 1), density=True)[0] for name, values in sets.items() if len(values)
+    }
+    return pd.DataFrame({"pit": np.arange(0.05, 1, 0.1), **densities})
+
+
+def summarise_series(
+    cohort: Cohort, completion: Completion, validation: Validation | None
+) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
+    """The headline figures, and the tables behind every figure."""
+    plan, settings, n = completion.plan, completion.plan.settings, len(cohort.subjects)
+    cells = None
+    if validation is not None:
+        own = validation.cells["column"].between(cohort.columns.start, cohort.columns.stop - 1)
+        cells = validation.cells[own] if own.any() else None
+    regions = np.union1d(list(cohort.names), np.unique(cohort.labels))
+    region = np.searchsorted(regions, cohort.labels)
+    gaps, sizes = _missingness(cohort, regions, region)
+    share = gaps.sum(1) / max(sizes.sum(), 1)
+    scales = completion.field.profiles[0].scales[cohort.rows] if plan.patches else np.ones(n)
+    flags = np.select(
+        [np.isin(cohort.subjects, cohort.wholly_imputed), outliers(share, 0.05), outliers(np.log(scales), np.log(2))],
+        ["wholly imputed", "many gaps", "noisy"],
+        "",
+    )
+    subjects = pd.DataFrame(
+        {
+            "subject": cohort.subjects,
+            "missing": gaps.sum(1),
+            "missing_share": share,
+            "noise_scale": scales,
+            "flag": flags,
+        }
+    )
+
+    def count(*reasons: Reason) -> Array:
+        return np.bincount(region[np.isin(cohort.reasons, reasons)], minlength=len(regions))
+
+    rois = pd.DataFrame(
+        {
+            "index": regions,
+            "roi": [cohort.names.get(label, str(label)) for label in regions],
+            "complete": count(Reason.COMPLETE),
+            "recovered": count(Reason.IMPUTED),
+            "not_imputed": count(*Reason)
+            - count(Reason.COMPLETE, Reason.IMPUTED)
+            - (regions == 0) * count(Reason.NO_DATA, Reason.EXCLUDED),
+            "missing_share": gaps.sum(0) / np.maximum(sizes * n, 1),
+        }
+    ).join(_scores_by(cells, None if cells is None else cells["region"].to_numpy(), regions))
+    rois.loc[rois["recovered"] == 0, "evidence"] = ""
+    unseen = (count(Reason.NO_DATA) == count(*Reason)) & (regions > 0)
+    rois["flag"] = np.select(
+        [count(Reason.FAILED) > 0, count(*Reason) == 0, unseen, outliers(rois["missing_share"].to_numpy(), 0.15)],
+        ["failed", "lost on resampling", "seen in no subject", "many gaps"],
+        "",
+    )
+    i, j = np.nonzero(gaps)
+    blocks, traces = _blocks(cohort, completion)
+    counts = np.bincount(cohort.reasons, minlength=len(Reason))
+    tables = {
+        "reasons": pd.DataFrame({"code": list(map(int, Reason)), "meaning": list(MEANINGS.values()), "count": counts}),
+        "subjects": subjects,
+        "rois": rois[(regions > 0) | (sizes > 0)],
+        "missingness": pd.DataFrame(
+            {"subject": np.array(cohort.subjects)[i], "index": regions[j], "missing_share": gaps[i, j] / sizes[j]}
+        ),
+        "associations": _associations(cohort, share),
+        "depths": _depths(cohort, completion, cells),
+        "blocks": blocks,
+        "traces": traces,
+    }
+    scores = None
+    if validation is not None and cells is not None:
+        tables |= {"distributions": distributions(cells), "pit": _pit_table(cells, validation.mean_pit)}
+        means = validation.mean_pit
+        scores = summarise(cells) | {
+            "roi_means": len(means),
+            "roi_mean_cov90": np.mean(abs(means - 0.5) <= 0.45) if len(means) else None,
+        }
+    summary = {
+        "name": cohort.name,
+        "unit": cohort.unit,
+        "subjects": n,
+        "covariates": cohort.covariates,
+        "complete": counts[Reason.COMPLETE],
+        "recovered": counts[Reason.IMPUTED],
+        "failed": counts[Reason.FAILED],
+        "left_out": counts[[Reason.LOW_COVERAGE, Reason.TOO_FEW, Reason.OUTSIDE_ROI]].sum(),
+        "imputed_values": (n - cohort.observed[cohort.reasons == Reason.IMPUTED].astype(int)).sum(),
+        "validation": scores,
+        "rehearsals": len(plan.runs) - 1,
+        "calibration": _calibration(completion),
+        "method": settings.method.name,
+        "method_options": asdict(settings.method.options),
+        "m": settings.m,
+        "seed": settings.seed,
+        "transform": settings.support.transform,
+        "donors": settings.support.donors,
+        "bounded": bool(np.isfinite(settings.support.limits).any()),
+        "joint": cohort.joint,
+        "events": cohort.events.items,
+    }
+    return summary, tables
+
+
+def _calibration(completion: Completion) -> dict[str, Any] | None:
+    learned, cells = completion.calibration, completion.withheld
+    if learned is None or cells is None:
+        return None
+    factors = learned.factor(cells.subject, cells.depth, cells.roughness)
+    return {"factor_quantiles": np.quantile(factors, [0.05, 0.5, 0.95]), "shared_variance": learned.shared}

@@ -1,0 +1,107 @@
+"""A series' figures in words, for the top of the report and for the terminal."""
+
+from typing import Any
+
+import pandas as pd
+
+from ..errors import some
+from .summary import LEAST_COVERAGE
+
+# Evidence is thin below these.
+CELLS, BORROWERS, PRECISION = 200, 8, 0.03
+PLURAL = {"voxel": "voxels", "vertex": "vertices", "column": "columns"}
+
+
+def _faults(summary: dict[str, Any], tables: dict[str, pd.DataFrame]) -> list[str]:
+    faults, scores, blocks = [], summary["validation"], tables["blocks"]
+    failed = blocks[blocks["failed"] != ""]
+    if len(failed):
+        faults.append(
+            f"{len(failed)} blocks failed numerically and were not imputed: "
+            f"{some(f'block {row.block} in {row.roi}' for row in failed.itertuples())}. Look for extreme "
+            "values there, or try --transform normal-scores."
+        )
+    if scores and scores["cov90"] < LEAST_COVERAGE:
+        faults.append(
+            f"The intervals are too narrow: 90% intervals held only {scores['cov90']:.0%} of withheld "
+            "values, so tests at imputed locations may be too liberal."
+        )
+    return faults
+
+
+def _cautions(summary: dict[str, Any], tables: dict[str, pd.DataFrame]) -> list[str]:
+    found, scores = [], summary["validation"]
+    if scores is None:
+        found.append("Too few observed values could be withheld, so accuracy and coverage are unchecked.")
+    else:
+        if scores["withheld"] < CELLS or scores["borrowers"] < BORROWERS or not scores["cov90_se"] <= PRECISION:
+            found.append(
+                f"The evidence is thin ({scores['withheld']:,} withheld values from {scores['borrowers']} "
+                "subjects), so the true coverage may differ much from this estimate."
+            )
+        if scores["cov90"] > 0.96:
+            found.append("The intervals are wider than needed, which costs power.")
+        if scores["rmse"] > 1.05 * scores["rmse_mean_fill"]:
+            found.append("The imputations were less accurate than filling in each location's mean.")
+        if scores["roi_means"] >= 20 and scores["roi_mean_cov90"] < 0.8:
+            found.append(f"For means over an ROI's gaps, 90% intervals held only {scores['roi_mean_cov90']:.0%}.")
+        depths, rois = tables["depths"], tables["rois"]
+        narrow = [
+            *depths["depth"][depths["evidence"] == "too narrow"].map("depths of {}".format),
+            *rois["roi"][rois["evidence"] == "too narrow"],
+        ]
+        if narrow:
+            found.append(f"Intervals were too narrow in: {some(narrow, 5)}.")
+        unchecked = depths[
+            (depths["evidence"] == "thin") & (depths["imputed_values"] > 0.05 * summary["imputed_values"])
+        ]
+        if len(unchecked) and len(unchecked) < len(depths):
+            found.append(f"Gaps at depths of {some(unchecked['depth'])} are common but could hardly be checked.")
+    slow = int((~tables["blocks"]["converged"].astype(bool)).sum())
+    if slow:
+        found.append(f"The chains of {slow} blocks had not converged. Raise --method-option max_sweeps=N.")
+    tests = tables["associations"]
+    ignored = tests["covariate"][(tests["p_holm"] < 0.05) & ~tests["in_model"].astype(bool)]
+    if len(ignored):
+        found.append(
+            f"Missingness is associated with {some(ignored)}, which the imputation model lacks. Add it with "
+            "--covariates."
+        )
+    whole = tables["subjects"]["subject"][tables["subjects"]["flag"] == "wholly imputed"]
+    if len(whole):
+        found.append(f"This session was wholly imputed for {some(whole)}.")
+    if summary["m"] < 5:
+        found.append(f"{summary['m']} imputations are too few for stable pooled tests; use -m 20 or more.")
+    return found
+
+
+def verdict(summary: dict[str, Any], tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
+    """`level` is good, caution or bad; `statement` gives the result, and `concerns` the reasons for doubt."""
+    units, scores = PLURAL[summary["unit"]], summary["validation"]
+    if not summary["recovered"] and not summary["failed"]:
+        rest = f" {summary['left_out']:,} {units} have gaps but were not imputed; see the reasons below."
+        return {
+            "level": "caution" if summary["left_out"] else "good",
+            "concerns": [],
+            "title": "Nothing could be imputed" if summary["left_out"] else "Nothing is missing",
+            "statement": "The outputs equal the inputs." + rest * bool(summary["left_out"]),
+        }
+    gain = f" (+{summary['recovered'] / summary['complete']:.1%})" if summary["complete"] else ""
+    statement = (
+        f"Recovered {summary['recovered']:,} {units}{gain} beyond the {summary['complete']:,} that all "
+        f"{summary['subjects']} subjects have."
+    )
+    if scores:
+        statement += (
+            f" On observed values withheld in the shape of the real gaps, 90% intervals held "
+            f"{scores['cov90']:.0%}, and the error was {scores['rmse'] / scores['rmse_mean_fill']:.2f} times "
+            "that of filling in the mean."
+        )
+    faults, cautions = _faults(summary, tables), _cautions(summary, tables)
+    level = "bad" if faults else "caution" if cautions else "good"
+    title = {
+        "good": "The imputations passed their checks",
+        "caution": "Usable, with cautions",
+        "bad": "Do not rely on these imputations as they are",
+    }[level]
+    return {"level": level, "title": title, "statement": statement, "concerns": faults + cautions}

@@ -1,0 +1,1 @@
+"""Scores, calibration, Rubin's rules and the pooled linear model."""

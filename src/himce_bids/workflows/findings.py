@@ -1,0 +1,191 @@
+"""The maps, tables and words that one pooled contrast yields."""
+
+from dataclasses import dataclass
+from math import ceil
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..engine.block import Array
+from ..report.quality import records
+from ..report.verdict import PLURAL
+from ..stats.rubin import Pooled, PooledTest
+from ..stats.thresholds import fdr_adjusted, passes_bonferroni, passes_fdr
+from .analysis import Analysis, Fitted
+
+SHOWN = 100
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Maps and tables by the end of their file names, and the contrast's part of the report."""
+
+    maps: dict[str, Array]
+    tables: dict[str, pd.DataFrame]
+    summary: dict[str, Any]
+
+
+def statistic_maps(result: Pooled | PooledTest, alpha: float) -> dict[str, Array]:
+    maps = {f"stat-{name}": values for name, values in vars(result).items() if name != "dof1"}
+    return maps | {
+        "stat-z_desc-fdr": np.where(passes_fdr(result.p, alpha), result.z, 0),
+        "stat-z_desc-bonferroni": np.where(passes_bonferroni(result.p, alpha), result.z, 0),
+    }
+
+
+def full_map(ending: str, values: Array, where: Array, size: int) -> Array:
+    """A statistic on the whole space. Untested locations hold 0, or 1 in a map of p values."""
+    neutral = float(ending == "stat-p")
+    # p values, and variances of maps in small units, can underflow single precision.
+    full = np.full(size, neutral, np.float64 if ending in ("stat-p", "stat-variance") else np.float32)
+    full[where] = np.where(np.isnan(values), neutral, values)
+    return full
+
+
+def _roi_names(analysis: Analysis, labels: Array) -> list[str]:
+    return [analysis.sample.series[0]["regions"][str(label)] for label in labels]
+
+
+def _clusters(
+    analysis: Analysis, fitted: Fitted, result: Pooled | PooledTest, passed: Array, kept: dict[float, Array]
+) -> pd.DataFrame:
+    sample, number = analysis.sample, np.zeros(len(passed), int)
+    for side in (passed & (result.z > 0), passed & (result.z <= 0)):
+        number[side] = number.max() + 1 + sample.space.clusters(sample.locations[side]) if side.any() else 0
+    shares = {
+        "recovered_share": fitted.imputed_share > 0,
+        "imputed_share": fitted.imputed_share,
+        "mean_fmi": result.fmi,
+        **{f"kept_at_shift_{shift:g}": own for shift, own in kept.items()},
+    }
+    groups = pd.DataFrame({"height": abs(result.z), **shares})[passed].groupby(number[passed])
+    peaks = groups["height"].idxmax().to_numpy(int)
+    x, y, z = sample.space.coordinates(sample.locations[peaks]).T
+    table = pd.DataFrame(
+        {
+            "size": groups.size().to_numpy(),
+            "peak_z": result.z[peaks],
+            "x": x,
+            "y": y,
+            "z": z,
+            "roi": _roi_names(analysis, sample.labels[peaks]),
+        }
+    )
+    table = table.join(groups[list(shares)].mean().reset_index(drop=True))
+    if kept:
+        table["survives"] = (table.filter(like="kept_at_shift") >= 0.5).all(axis=1)
+    table = table.sort_values("size", ascending=False, kind="stable")
+    table.insert(0, "cluster", np.arange(1, len(table) + 1))
+    return table
+
+
+def _rois(analysis: Analysis, fitted: Fitted, at: int) -> pd.DataFrame:
+    labels, region, sizes = np.unique(analysis.sample.labels, return_inverse=True, return_counts=True)
+    share = np.bincount(region, fitted.imputed_share) / sizes
+    mean, result = (own.result(analysis.options.df_method, share == 0) for own in (fitted.roi_means, fitted.rois[at]))
+    assert isinstance(mean, Pooled)
+    own = (
+        {"effect": result.effect, "se": np.sqrt(result.variance), "t": result.t}
+        if isinstance(result, Pooled)
+        else {"F": result.F}
+    )
+    return pd.DataFrame(
+        {
+            "index": labels,
+            "roi": _roi_names(analysis, labels),
+            "size": sizes,
+            "imputed_share": share,
+            "mean": mean.effect,
+            "mean_se": np.sqrt(mean.variance),
+            **own,
+            "dof": result.dof,
+            "p": result.p,
+            "p_fdr": fdr_adjusted(result.p),
+            "fmi": result.fmi,
+        }
+    )
+
+
+def _gain(analysis: Analysis, fitted: Fitted, at: int, result: Pooled | PooledTest) -> pd.DataFrame:
+    """The same test on the intersection mask, on available cases, and on the imputations."""
+    alpha, gaps, contrast = analysis.options.alpha, fitted.imputed_share > 0, analysis.contrasts[at].matrix
+    F, dof, variance = fitted.available.test(contrast)
+    available = result.p.copy()
+    available[gaps] = special.fdtrc(len(contrast), dof, F)
+    ratio = pd.Series(np.sqrt(result.variance[gaps] / variance)).dropna() if isinstance(result, Pooled) else []
+    rows = [
+        ("Intersection mask", np.where(gaps, np.nan, result.p), np.nan),
+        ("Available cases", available, 1 if len(ratio) else np.nan),
+        ("Multiple imputation", result.p, np.median(ratio) if len(ratio) else np.nan),
+    ]
+    return pd.DataFrame(
+        [
+            {
+                "analysis": name,
+                "tested": np.isfinite(p).sum(),
+                "fdr": passes_fdr(p, alpha).sum(),
+                "fdr_recovered": passes_fdr(p, alpha)[gaps].sum(),
+                "bonferroni": passes_bonferroni(p, alpha).sum(),
+                "relative_se": relative,
+            }
+            for name, p, relative in rows
+        ]
+    )
+
+
+def _enough(fmi: Array, m: int) -> tuple[str, int]:
+    """von Hippel's rule: the M at which a standard error varies by 5% between runs is 1 + (fmi / 0.05)^2 / 2."""
+    fmi = fmi[np.isfinite(fmi)]
+    if not len(fmi):
+        return "Nothing was imputed, so M does not matter.", 0
+    middle, high = np.quantile(fmi, [0.5, 0.9])
+    needed = ceil(1 + 0.5 * (high / 0.05) ** 2)
+    return (
+        f"{'Yes' if needed <= m else 'No'}. Where values were imputed, the fraction of missing information is "
+        f"{middle:.2f} in the median, and below {high:.2f} at nine in ten locations. Standard errors there vary "
+        f"by under 5% between seeds with M = {max(needed, 2)}, and this run has M = {m}."
+    ), needed
+
+
+def findings(analysis: Analysis, fitted: Fitted, at: int) -> Findings:
+    options, contrast, gaps = analysis.options, analysis.contrasts[at], fitted.imputed_share > 0
+    result = fitted.maps[at].result(options.df_method, ~gaps)
+    maps, passed, kept = statistic_maps(result, options.alpha), passes_fdr(result.p, options.alpha), {}
+    for shift, pools in fitted.shifts.items():
+        moved = pools[at].result(options.df_method, ~gaps)
+        kept[shift] = passes_fdr(moved.p, options.alpha) & (moved.z * result.z > 0)
+        label = f"{shift:+g}".replace("+", "Plus").replace("-", "Minus").replace(".", "p")
+        maps[f"stat-z_desc-shift{label}"] = moved.z
+    tables = {
+        "clusters": _clusters(analysis, fitted, result, passed, kept),
+        "rois": _rois(analysis, fitted, at),
+        "gain": _gain(analysis, fitted, at, result),
+    }
+    enough, needed = _enough(result.fmi[gaps], analysis.sample.record["imputations"])
+    clusters = tables["clusters"]
+    statement = (
+        f"{passed.sum():,} {PLURAL[analysis.sample.space.unit]} in {len(clusters):,} clusters pass FDR "
+        f"{options.alpha:g}; {passed[gaps].sum():,} of them lie outside the intersection mask."
+    )
+    if kept and len(clusters):
+        statement += f" {clusters['survives'].sum():,} of the clusters survive every shift."
+    return Findings(
+        maps,
+        tables,
+        {
+            "name": contrast.name,
+            "description": contrast.description,
+            "columns": len(contrast.matrix),
+            "matrix": contrast.matrix,
+            "statement": statement,
+            "enough": enough,
+            "imputations_needed": needed,
+            "gain": records(tables["gain"]),
+            "clusters": records(clusters[:SHOWN]),
+            "cluster_count": len(clusters),
+            "rois": records(tables["rois"].sort_values("p", kind="stable")[:SHOWN]),
+            "roi_count": len(tables["rois"]),
+        },
+    )

@@ -1,0 +1,159 @@
+"""The completed maps that one group analysis reads: a series, or the difference between two sessions."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+
+from ..blocks.coverage import usable
+from ..dataset.derivatives import SUMMARIES, summary_path
+from ..dataset.layout import Query, matches
+from ..dataset.names import File, alphanumeric, split_extension
+from ..dataset.output import imputation_folders, read_record
+from ..dataset.scan import in_threads
+from ..dataset.spaces import Space, open_space
+from ..engine.block import Array
+from ..errors import DataError, MissingInput, NothingMatched, UsageError, some
+
+
+def finished_run(out: Path) -> dict[str, Any]:
+    """The record of a participant run that is complete."""
+    record = read_record(out)
+    if record is None or "table" in record["identity"]:
+        raise MissingInput(f"{out} holds no participant run. Run `himce-bids BIDS_DIR {out} participant` first.")
+    waiting = {subject for series in record["series"].values() for subject in series["maps"]} - set(record["finished"])
+    if waiting:
+        raise MissingInput(
+            f"The participant run in {out} is incomplete: {some(sorted(waiting))} are not finished. "
+            "Run the same participant command again, without --participant-label."
+        )
+    lost = [
+        path
+        for folder in imputation_folders(out, record["imputations"])
+        for series in record["series"].values()
+        for name in series["maps"].values()
+        if not (path := folder / name).exists()
+    ]
+    if lost:
+        raise MissingInput(
+            f"The participant run is incomplete: {some(lost, 3)} is gone. Run the same participant command again."
+        )
+    if record["imputations"] < 2:
+        raise DataError(
+            f"{out} holds one imputation, and pooling needs at least 2. Run the participant level again "
+            "with -m 20 --overwrite."
+        )
+    return record
+
+
+@dataclass
+class Sample:
+    """`terms` holds a sign and a series' name: one, or two for a within-subject difference."""
+
+    name: str
+    terms: list[tuple[int, str]]
+    out: Path
+    record: dict[str, Any]
+
+    @property
+    def series(self) -> list[dict[str, Any]]:
+        return [self.record["series"][name] for _, name in self.terms]
+
+    @property
+    def subjects(self) -> list[str]:
+        return sorted(set.intersection(*(set(series["maps"]) for series in self.series)))
+
+    def _qc(self, name: str, ending: str) -> Path:
+        return self.out / "qc" / f"{name}_desc-{ending}{self.record['series'][name]['qc_extension']}"
+
+    @cached_property
+    def space(self) -> Space:
+        series = self.series[0]
+        return open_space(
+            series["kind"],
+            [self._qc(self.terms[0][1], "reason_dseg")],
+            list(map(Path, self.record["meshes"])),
+            series["entities"].get("space", ""),
+            series["entities"].get("hemi"),
+        )
+
+    @cached_property
+    def locations(self) -> Array:
+        reasons = [self.space.read(self._qc(name, "reason_dseg")).values for _, name in self.terms]
+        return np.flatnonzero(np.logical_and.reduce([usable(own) for own in reasons]))
+
+    @cached_property
+    def labels(self) -> Array:
+        return self.space.read(self._qc(self.terms[0][1], "atlas_dseg")).values[self.locations].astype(int)
+
+    def imputed(self, subject: str) -> list[Array]:
+        """Per term, which of the sample's locations were imputed for a subject."""
+        files = [File(self.out, PurePosixPath(series["maps"][subject])) for series in self.series]
+        return [
+            np.flatnonzero(self.space.read(self.out / summary_path(file, *SUMMARIES[0])).values[self.locations]).astype(
+                np.int32
+            )
+            for file in files
+        ]
+
+    def rows(self, folder: Path, subjects: list[str], threads: int) -> Iterator[Array]:
+        def row(subject: str) -> Array:
+            total = np.zeros(len(self.locations))
+            for (sign, _), series in zip(self.terms, self.series, strict=True):
+                path = folder / series["maps"][subject]
+                total += sign * self.space.read(path).values[self.locations]
+                if not np.isfinite(total).all():
+                    raise DataError(
+                        f"{path} has gaps where it should be complete, so it was changed after the run. "
+                        "Run the participant level again with --overwrite."
+                    )
+            return total
+
+        _ = self.locations  # found once, before the threads start
+        return in_threads(row, subjects, threads)
+
+
+def choose_samples(
+    out: Path, record: dict[str, Any], queries: list[Query], difference: list[str] | None
+) -> list[Sample]:
+    """One sample per series. Sessions are never stacked: one subject's maps are not independent."""
+    chosen = {
+        name: series
+        for name, series in record["series"].items()
+        if any(
+            matches(series["entities"], split_extension(next(iter(series["maps"].values())))[1], query)
+            for query in queries
+        )
+    }
+    if not chosen:
+        raise NothingMatched(
+            f"No imputed series matches. {out} has: {some(record['series'], 20)}. Change --select or --session-label."
+        )
+    if not difference:
+        return [Sample(name, [(1, name)], out, record) for name in chosen]
+    later, earlier = (label.removeprefix("ses-") for label in difference)
+    if later == earlier:
+        raise UsageError("--session-difference needs two different sessions.")
+    sessions: dict[Any, dict[str, str]] = defaultdict(dict)
+    for name, series in chosen.items():
+        rest = frozenset((key, value) for key, value in series["entities"].items() if key != "ses")
+        sessions[rest, series["kind"]][series["entities"].get("ses")] = name
+    samples = [
+        Sample(
+            own[later].replace(f"ses-{alphanumeric(later)}", f"ses-{alphanumeric(f'{later}Minus{earlier}')}"),
+            [(1, own[later]), (-1, own[earlier])],
+            out,
+            record,
+        )
+        for own in sessions.values()
+        if later in own and earlier in own
+    ]
+    if not samples:
+        raise NothingMatched(
+            f"No series was imputed in both sessions {later} and {earlier}. {out} has: {some(chosen, 20)}."
+        )
+    return samples
