@@ -128,7 +128,7 @@ class Field:
         draws = np.empty((plan.chains[run], len(cell_columns)), self.dtype)
         for other in earlier:
             # Cores and halos ascend, so both patches list the shared cells in the same order.
-            shared = np.isin(other.core, columns)[self._cell_columns(other.index, run)]
+            shared = np.isin(other.core, columns, kind="table")[self._cell_columns(other.index, run)]
             draws[:, owners[cell_columns] == other.index] = self.store.draws(other.index, run)[:, shared]
         return settled, draws
 

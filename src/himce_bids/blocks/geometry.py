@@ -36,6 +36,13 @@ class Geometry(Protocol):
         """For each of one subject's missing columns, the steps to the nearest observed one."""
 
 
+def distinct(columns: Array, without: Array | None = None) -> Array:
+    """Sorted column numbers without repeats; NumPy's set functions are several times slower on these."""
+    found = np.sort(columns, axis=None)
+    found = found[np.diff(found, prepend=-1) > 0]
+    return found if without is None else found[~np.isin(found, without, kind="table")]
+
+
 def spacing(points: Array) -> float:
     """The median distance from a point to the nearest other one."""
     if len(points) < 2:
@@ -70,7 +77,7 @@ class Points:
 
     def near(self, columns: Array) -> Array:
         table = self._touching
-        new = np.unique(columns[table[columns, 0] < 0])
+        new = distinct(columns[table[columns, 0] < 0])
         ranks = list(range(2, table.shape[1] + 2))
         found = self._tree.query(self.layout[new], k=ranks, distance_upper_bound=REACH)[1]
         table[new] = np.where(found < len(table), found, new[:, None])
@@ -81,9 +88,12 @@ class Points:
         middle = points.mean(0)
         radius = min(np.linalg.norm(points - middle, axis=1).max(), REACH) + REACH
         found = np.array(self._tree.query_ball_point(middle, radius, return_sorted=False), dtype=int)
-        found = np.union1d(found, self.near(core))
-        distances = KDTree(points).query(self.layout[found], distance_upper_bound=REACH)[0]
-        return found[np.isfinite(distances)], distances[np.isfinite(distances)]
+        found = distinct(np.r_[found, self.near(core).ravel()])
+        # Single precision around the middle is exact enough to weigh candidates, and much faster than a tree.
+        own, others = (points - middle).astype("f4"), (self.layout[found] - middle).astype("f4")
+        squares = (np.sum(own**2, axis=1)[:, None] - 2 * own @ others.T).min(0) + np.sum(others**2, axis=1)
+        distances = np.sqrt(np.maximum(squares, 0), dtype=float).round(2)
+        return found[distances <= REACH], distances[distances <= REACH]
 
     def axes(self, columns: Array) -> tuple[Array, ...]:
         return (columns if self.coords is None else self.coords[columns],)
@@ -91,7 +101,7 @@ class Points:
     def depth(self, hole: Array) -> Array:
         if self.coords is None:
             return np.ones(len(hole))
-        rim = np.setdiff1d(self.near(hole), hole)
+        rim = distinct(self.near(hole), without=hole)
         if not len(rim):
             return np.full(len(hole), DEEPEST)
         return np.minimum(KDTree(self.coords[rim]).query(self.coords[hole])[0] / self.step, DEEPEST)

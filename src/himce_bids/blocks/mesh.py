@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from ..engine.block import Array
-from .geometry import DEEPEST, REACH
+from .geometry import DEEPEST, REACH, distinct
 
 TOUCHING = 6
 DIMENSIONS = 5
@@ -68,5 +68,5 @@ class Mesh:
         return (vectors[:, -DIMENSIONS:] * np.sqrt(np.maximum(values[-DIMENSIONS:], 0)),)
 
     def depth(self, hole: Array) -> Array:
-        rim = np.setdiff1d(self.graph[hole].indices, hole)
+        rim = distinct(self.graph[hole].indices, without=hole)
         return np.minimum(self._from(rim, DEEPEST)[hole], DEEPEST) if len(rim) else np.full(len(hole), DEEPEST)

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..engine.block import Array
-from .geometry import REACH, Geometry
+from .geometry import REACH, Geometry, distinct
 from .holes import Holes
 
 # A patch's own columns and those that touch them number at most NEAR; farther ones fill it up to WIDTH.
 NEAR = 290
 WIDTH = 400
+# A column's chance to be in a halo falls with these powers of its distance, and of the share that lacks it.
+DECAY, COVERAGE_POWER = 3.5, 6
 # A table no wider than this is one block.
 WHOLE = 400
 
@@ -52,7 +54,7 @@ def pieces(columns: Array, layout: Array, extent: float) -> list[Array]:
 
 
 def _cores(columns: Array, geometry: Geometry) -> list[Array]:
-    size = len(np.union1d(columns, geometry.near(columns)))
+    size = len(distinct(np.c_[columns, geometry.near(columns)]))
     if size <= NEAR or len(columns) == 1:
         return [columns]
     share = 1 / 3 if 1.7 * NEAR < size < 2.3 * NEAR else 0.5  # three full patches rather than four thin
@@ -65,14 +67,14 @@ def _halo(core: Array, holes: Holes, rng: np.random.Generator) -> Array:
     Each subject spends a share of the sample, in proportion to its gaps in the core, on columns that it has.
     So even a patch deep inside a hole sees the rim of that hole.
     """
-    touching = np.setdiff1d(holes.geometry.near(core), core)
+    touching = distinct(holes.geometry.near(core), without=core)
     found, distance = holes.geometry.around(core)
-    other = ~np.isin(found, np.r_[core, touching])
-    found, closeness = found[other], np.maximum(distance[other], 1) ** -3.5
+    other = ~np.isin(found, np.r_[core, touching], kind="table")
+    found, closeness = found[other], np.maximum(distance[other], 1) ** -DECAY
     need = (holes.depth(core) > 0).sum(1)
     lacking = holes.table[:, found].sign()
     shares = need / np.maximum(closeness.sum() - lacking @ closeness, 1e-3 * closeness.sum() + 1e-12)
-    weight = closeness * (shares.sum() * (1 + 1e-3) - shares @ lacking) * (holes.observed[found] / len(need)) ** 6
+    weight = closeness * (shares.sum() * (1 + 1e-3) - shares @ lacking) * (holes.observed[found] / len(need)) ** COVERAGE_POWER
     room = max(WIDTH - len(core) - len(touching), 0)
     return np.union1d(touching, found[np.argsort(rng.exponential(size=len(found)) / weight)[:room]])
 

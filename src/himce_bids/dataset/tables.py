@@ -215,7 +215,8 @@ def read_table(
         and not (cells[0][:1] == "#" and len(cells) != len(header))
     ]
     if rows and all(len(cells) == len(header) + 1 for _, cells in rows) and any(cells[-1] for _, cells in rows):
-        if [cells[0] for _, cells in rows] == [str(number + 1) for number in range(len(rows))]:
+        numbered = [cells[0] for _, cells in rows] == [str(number + 1) for number in range(len(rows))]
+        if numbered:
             header = ["", *header]  # R writes row numbers under no name
     for line, cells in rows:
         if any(cells[len(header) :]):

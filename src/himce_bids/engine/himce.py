@@ -1,6 +1,7 @@
 """The default method: a fitted spatial target, the leave-one-out plug-in and the exact bridge."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from .time_basis import redraw_around_basis
 
 # Chains stop once this share of the squared distance between two starts is left.
 FORGOTTEN = 0.05
+BRISK = 0.35
 FIT_ROUNDS = 4
-FIT_COLUMNS = 150
+FIT_COLUMNS = 120
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ def learn_target(model: Model, rng: np.random.Generator) -> Target:
             sampler.Z[0, :, -p:] = filled[active]
         else:
             model.start(sampler, noise)
-        sampler.sweep(noise)
+        sampler.sweep(noise, shortcut=False)
         filled[active] = sampler.Z[0, :, -p:]
         target = fit_target(target, kernel, *model.residuals(filled[:, columns], np.arange(n)), 10)
     return target
@@ -86,7 +88,8 @@ def run_chains(model: Model, target: Target, chains: int, rng: np.random.Generat
     noise, initial = Noise(rng, chains + 1, shadow=True), distances()
     memory: list[float] = []
     while len(sampler.rows) and len(memory) < options.max_sweeps:
-        sampler.sweep(noise)
+        # The shortcut is given up as soon as a sweep forgets too little.
+        sampler.sweep(noise, shortcut=all(now < BRISK * before for before, now in pairwise([1, *memory])))
         memory.append(float(np.max(distances() / initial)))
         if len(memory) >= options.min_sweeps and memory[-1] < FORGOTTEN:
             break

@@ -5,14 +5,17 @@ det(T0 + Z'Z) ** (-power / 2). Given the other rows, a row's gaps are multivaria
 under the leave-one-out scatter, scaled by an inverse chi-square on power - |gaps| degrees of freedom.
 
 Complete rows are folded into T0. The same update is then computed in whichever space is smaller, that of
-the incomplete rows or that of the columns. Many chains advance at once.
+the incomplete rows or that of the columns. Rows with few gaps have a shortcut. Many chains advance at once.
 """
 
 import numpy as np
 from scipy.linalg import blas
 
 from .block import Array
-from .linalg import inverse_and_logdet, inverse_root, solve_roots
+from .linalg import cholesky, inverse_and_logdet, inverse_root, solve_roots
+
+# A row is light if its gaps are under this share of the degrees of freedom.
+LIGHT = 0.25
 
 
 class Noise:
@@ -42,7 +45,8 @@ class Sampler:
         self.rows = np.flatnonzero(free.any(1))
         self.gaps = [np.flatnonzero(free[i]) for i in self.rows]
         self.sizes = free.sum(1)[self.rows]
-        self.precision = inverse_and_logdet(scatter)[0]
+        self.whitener = inverse_root(scatter)
+        self.precision = self.whitener.T @ self.whitener
         self._roots: list[Array] = []
 
     @property
@@ -62,22 +66,54 @@ class Sampler:
             pull = (self.Z[:, i] - fitted[i]) @ self.precision[gap].T @ root.T
             self.Z[:, i, gap] += (spread * noise.normal(len(gap)) - pull) @ root
 
-    def sweep(self, noise: Noise) -> None:
+    def sweep(self, noise: Noise, shortcut: bool = True) -> None:
+        """Update every row once. With `shortcut`, rows with few gaps may take the cheaper update."""
         _, rows, columns = self.Z.shape
-        m = self.sizes.astype(float)
+        light = (self.sizes < LIGHT * self.power) & shortcut
+        m, heavy = self.sizes.astype(float), self.sizes[~light].astype(float)
         # Rough operation counts, weighted by how fast each kind of operation runs.
-        by_rows = np.sum(rows * m**2 + 2 * rows**2 * m + rows**3 + 100 * rows**2)
-        by_columns = np.sum(m**3 + 150 * m**2 + 25 * columns**2) + 3 * columns**3
-        (self.sweep_rows if by_rows < by_columns else self.sweep_columns)(noise)
+        by_rows = np.sum(rows * heavy**2 + 2 * rows**2 * heavy + rows**3 + 100 * rows**2)
+        by_rows += 2 * rows * columns**2 + light.any() * (6 * rows**3 + 12 * rows**2 * columns)
+        if by_rows > np.sum(m**3 + 150 * m**2 + 25 * columns**2) + 3 * columns**3:
+            self.sweep_columns(noise)
+            return
+        if light.any():
+            self.sweep_augmented(noise, light)
+        if not light.all():
+            self.sweep_rows(noise, ~light)
 
-    def sweep_rows(self, noise: Noise) -> None:
+    def _chosen(self, which: Array) -> list[tuple[int, Array, Array]]:
+        return [(self.rows[at], self.gaps[at], self.roots[at]) for at in np.flatnonzero(which)]
+
+    def sweep_augmented(self, noise: Noise, which: Array) -> None:
+        """Draw the rows' precision Lambda ~ Wishart(power, inv(G)), under which a row's gaps are Gaussian.
+
+        The target is the same, and no row needs a factorisation of its own. But Lambda remembers the values
+        that it was drawn from, so this mixes well only where gaps are a small part of the evidence.
+        """
+        Z = self.Z
+        chains, rows, columns = Z.shape
+        white = blas.dtrmm(1, self.whitener, Z.reshape(-1, columns).T, lower=1).T.reshape(Z.shape)
+        bartlett = np.zeros((chains, rows, rows))
+        bartlett[:, *np.tril_indices(rows, -1)] = noise.normal(rows * (rows - 1) // 2)
+        bartlett[:, *np.diag_indices(rows)] = noise.chi(self.power - np.arange(rows)).T
+        precision = np.empty_like(bartlett)
+        for c in range(chains):
+            half = blas.dtrsm(1, cholesky(white[c] @ white[c].T + np.eye(rows)), bartlett[c], lower=1, trans_a=1)
+            precision[c] = half @ half.T
+        for i, gap, root in self._chosen(which):
+            own = precision[:, i, i, None]
+            pull = (precision[:, i, None] @ Z)[:, 0] @ self.precision[gap].T @ root.T
+            Z[:, i, gap] += (noise.normal(len(gap)) / np.sqrt(own) - pull / own) @ root
+
+    def sweep_rows(self, noise: Noise, which: Array) -> None:
         """Update through G = I + Z Q Z': regress the row on the others, then krige what is left."""
         Z, Q = self.Z, self.precision
         chains, rows, columns = Z.shape
         A = (Q @ Z.reshape(-1, columns).T).reshape(columns, chains, rows)
         G = Z @ A.transpose(1, 0, 2) + np.eye(rows)
-        chis = noise.chi(self.power - self.sizes)
-        for i, gap, root, chi in zip(self.rows, self.gaps, self.roots, chis, strict=True):
+        chis = noise.chi(self.power - self.sizes[which])
+        for (i, gap, root), chi in zip(self._chosen(which), chis, strict=True):
             flat = blas.dtrmm(1, root, A[gap].reshape(len(gap), -1).T, side=1, lower=1, trans_a=1, overwrite_b=1)
             W = flat.T.reshape(len(gap), chains, rows).transpose(1, 0, 2)
             seen = G - W.transpose(0, 2, 1) @ W  # G of the columns that row i has

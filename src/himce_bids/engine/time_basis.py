@@ -42,7 +42,7 @@ def redraw_around_basis(model: Model, target: Target, free: Sampler, noise: Nois
     complete = (model.Y - means.mean(0))[~active]
     scatter = target.psi(model.kernel) + complete.T @ complete
     fixed = Sampler((filled - means)[:, active], free.free[:, k:], scatter, target.weight + p - 1 + n)
-    for _ in range(sweeps):
-        fixed.sweep(noise)
+    for _ in range(sweeps + 1):
+        fixed.sweep(noise, shortcut=False)
     free.Z[:, :, k:] = fixed.Z + means[:, active]
     return free

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from ..errors import some
 from ..events import Events
 
 DEPTH_EDGES = np.array([1.5, 2.5, 4.5, 8.5])
-# An ROI or a depth is flagged if its coverage is below this even after allowing two standard errors.
+# An ROI or a depth is flagged if its coverage is below this beyond doubt: many are looked at, each with few subjects.
 LEAST_COVERAGE = 0.85
 SCORES = ["withheld", "borrowers", "rmse", "rmse_mean_fill", "crps", "cov50", "cov90", "cov95", "cov90_se"]
 
@@ -76,7 +77,8 @@ def _scores_by(cells: pd.DataFrame | None, keys: Array | None, index: Array) -> 
     rows = {} if cells is None else {key: summarise(own) for key, own in cells.groupby(keys)}
     table = pd.DataFrame.from_dict(rows, orient="index", columns=SCORES, dtype=float).reindex(index)
     table["withheld"] = table["withheld"].fillna(0).astype(int)
-    low = (table["cov90"] + 2 * table["cov90_se"] < LEAST_COVERAGE) & (table["borrowers"] >= 3)
+    allowance = stats.t.ppf(0.999, table["borrowers"] - 1) * table["cov90_se"]
+    low = table["cov90"] + allowance < LEAST_COVERAGE
     thin = (table["withheld"] < 50) | (table["borrowers"] < 3)
     return table.assign(evidence=np.select([low, thin], ["too narrow", "thin"], "")).reset_index(drop=True)
 
@@ -110,7 +112,7 @@ def _depths(cohort: Cohort, completion: Completion, cells: pd.DataFrame | None) 
     edges = DEPTH_EDGES * (plan.geometry.step if cohort.depth_unit == "mm" else 1)
     names = [
         f"under {edges[0]:.3g}",
-        *(f"{a:.3g} to {b:.3g}" for a, b in zip(edges, edges[1:], strict=False)),
+        *(f"{a:.3g} to {b:.3g}" for a, b in pairwise(edges)),
         f"over {edges[-1]:.3g}",
     ]
     keys = None if cells is None else np.digitize(cells["depth"], DEPTH_EDGES)

@@ -82,7 +82,7 @@ class Imputed:
                 f"No column of {measure.name} is observed in {X.shape[1] + 3} subjects and in a share of "
                 f"{options.min_coverage:g} of them. Lower --min-coverage, or use fewer covariates."
             )
-        if not everywhere.sum() == len(self.columns):
+        if everywhere.sum() > len(self.columns):
             self.events.warn(
                 f"{everywhere.sum() - len(self.columns)} columns of {measure.name} have too few values to "
                 "impute, and stay NA."
