@@ -8,14 +8,18 @@ from itertools import pairwise
 import numpy as np
 
 from ..engine.block import Array
-from ..stats.calibration import Calibration, Cells, learn_calibration, learn_shared, subject_shifts
+from ..stats.calibration import LEVEL, Calibration, Cells, learn_calibration, learn_shared, subject_shifts
 from .field import Field
 from .patches import Patch, pieces
+from .subjects import deviations
 
 MOST_CELLS = 150_000
 FOLDS = 5
 # Greatest extents, in steps: a zone holds most of a hole, and a parcel is about as large as an atlas ROI.
 ZONE, PARCEL = 45, 20
+# A map has few large holes, so its real ones fare some points better or worse than the borrowed ones. Too
+# narrow is the worse fault, so calibration aims this much above the nominal level there.
+MARGIN = 0.01
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,23 @@ class Completion:
         self.field, self.plan = field, field.plan
         self.n = len(self.plan.X)
 
+    def _traits(self, patch: Patch, run: int, i: Array, j: Array) -> Array:
+        """`Cells.traits` for rows i and core columns j. Only a whole map holds the evidence to use them."""
+        if not (self.plan.whole_map and self.plan.settings.calibrated):
+            return np.zeros((4, len(i)))
+        subjects, Y = self.field.profiles[run], self.field.support.forward(self.field.values(patch.core, run))
+        residuals = deviations(Y, subjects.scales)
+        spread = np.maximum(np.sqrt(np.nanmean(residuals**2, axis=0)), 1e-9 * subjects.spread)
+        lightness = np.maximum(np.nanmean(abs(residuals), axis=0) / spread / 0.8, 0.1)  # 1 for a normal law
+        columns = np.array(
+            [
+                np.clip(np.log(spread / subjects.spread), -2, 1),
+                np.clip(np.log(lightness) + 0.15, -0.8, 0),
+                np.isfinite(Y).mean(0) - 0.7,
+            ]
+        )
+        return np.vstack([subjects.roughness[i], columns[:, j]])
+
     @cached_property
     def withheld(self) -> Withheld | None:
         """The rehearsals' borrowed cells on the working scale; a random sample if there are very many."""
@@ -51,9 +72,10 @@ class Completion:
                 keep = ~np.isnan(given[i, j]) & (rng.random(len(i)) * total < MOST_CELLS)
                 i, j = i[keep], j[keep]
                 truth = field.support.forward_cells(given, np.where(depth > 0, np.nan, given))[i, j]
-                roughness = field.profiles[run].roughness[i] if plan.settings.calibrated else np.zeros(len(i))
                 draws = field.store.draws(patch.index, run)[:, keep].astype(float)
-                parts.append((i, depth[i, j], roughness, draws, truth, np.full(len(i), run), patch.core[j]))
+                parts.append(
+                    (i, depth[i, j], self._traits(patch, run, i, j), draws, truth, np.full(len(i), run), patch.core[j])
+                )
         if not sum(len(part[0]) for part in parts):
             return None
         return Withheld(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
@@ -87,7 +109,9 @@ class Completion:
     def _learn(self, use: Array) -> Calibration:
         assert self.withheld is not None
         cells = self.withheld[use]
-        learned = learn_calibration(cells, cells.truth, self.clusters[use], self.n)
+        learned = learn_calibration(
+            cells, cells.truth, self.clusters[use], self.n, LEVEL + MARGIN * self.plan.whole_map
+        )
         return learn_shared(learned, cells, cells.truth, self.parcels[use]) if self.plan.whole_map else learned
 
     @cached_property
@@ -119,7 +143,7 @@ class Completion:
         # Contiguous in memory, a cell's draws round alike whichever subjects are asked for.
         draws = np.asfortranarray(field.store.draws(patch.index, 0)[:, cells], dtype=float)
         if self.calibration is not None:
-            draws = self.calibration.apply(Cells(i, depth[i, j], field.profiles[0].roughness[i], draws), self.shifts)
+            draws = self.calibration.apply(Cells(i, depth[i, j], self._traits(patch, 0, i, j), draws), self.shifts)
         draws = field.support.back(draws[: self.plan.settings.m], j, field.values(patch.core, 0))
         return i, patch.core[j], draws.astype(field.dtype)
 
@@ -139,7 +163,7 @@ class Completion:
             hole = self.plan.holes.rows[i]
             found[i] = hole[drawn[hole]], np.empty((self.plan.settings.m, drawn[hole].sum()), self.field.dtype)
         for rows, columns, draws in self.cells(np.array(subjects)):
-            starts = np.flatnonzero(np.diff(rows, prepend=-1, append=-2)) if len(rows) else []
+            starts = np.flatnonzero(np.diff(rows, prepend=-1, append=-2))
             for first, last in pairwise(starts):
                 own, values = found[rows[first]]
                 values[:, np.searchsorted(own, columns[first:last])] = draws[:, first:last]

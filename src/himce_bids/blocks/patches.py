@@ -74,7 +74,11 @@ def _halo(core: Array, holes: Holes, rng: np.random.Generator) -> Array:
     need = (holes.depth(core) > 0).sum(1)
     lacking = holes.table[:, found].sign()
     shares = need / np.maximum(closeness.sum() - lacking @ closeness, 1e-3 * closeness.sum() + 1e-12)
-    weight = closeness * (shares.sum() * (1 + 1e-3) - shares @ lacking) * (holes.observed[found] / len(need)) ** COVERAGE_POWER
+    weight = (
+        closeness
+        * (shares.sum() * (1 + 1e-3) - shares @ lacking)
+        * (holes.observed[found] / len(need)) ** COVERAGE_POWER
+    )
     room = max(WIDTH - len(core) - len(touching), 0)
     return np.union1d(touching, found[np.argsort(rng.exponential(size=len(found)) / weight)[:room]])
 

@@ -7,15 +7,24 @@ import numpy as np
 from ..engine.block import Array, Block, observed_fit
 
 MOST_LOADINGS = 4
+FAINT = 0.2
 
 
 @dataclass(frozen=True)
 class Profile:
-    """scales (n,), loadings (n, q) and roughness (n,): log ratio of fine-scale to total variance."""
+    """scales (n,), loadings (n, q), roughness (n,) as the log ratio of fine-scale to total spread, and the
+    median SD of a column."""
 
     scales: Array
     loadings: Array
     roughness: Array
+    spread: float = 1.0
+
+
+def deviations(Y: Array, scales: Array) -> Array:
+    """Differences from each column's weighted mean, in units of the subject's scale."""
+    weights = np.isfinite(Y) / scales[:, None] ** 2
+    return (Y - np.nansum(Y * weights, axis=0) / weights.sum(0)) / scales[:, None]
 
 
 def _row_means(values: Array) -> Array:
@@ -83,6 +92,10 @@ def profile(Y: Array, neighbours: Array | None, X: Array) -> Profile:
     varying = Block(Y, X).varying()
     if varying.sum() < 2:
         return Profile(np.ones(n), np.empty((n, 0)), np.zeros(n))
+    everything = Y[:, varying]
+    if neighbours is not None:  # the faint background of an unmasked map says little about a subject's brain
+        sd = np.nanstd(Y, axis=0)
+        varying &= sd >= FAINT * np.quantile(sd[varying], 0.9)
     Y = Y[:, varying]
     centre, spread = np.nanmean(Y, axis=0), np.nanstd(Y, axis=0)
     scales = _scales((Y - centre) / spread, X)
@@ -95,4 +108,5 @@ def profile(Y: Array, neighbours: Array | None, X: Array) -> Profile:
     usable = (np.isfinite(residuals).sum(1) >= 50) & (steps > 0) & (total > 0)
     roughness[usable] = 0.5 * np.log(steps[usable] / total[usable])
     scales, loadings = _loadings(residuals, scales)
-    return Profile(scales, loadings, roughness)
+    typical = np.median(np.sqrt(np.nanmean(deviations(everything, scales) ** 2, axis=0)))
+    return Profile(scales, loadings, roughness, float(typical))

@@ -12,7 +12,7 @@ LEVELS = ("participant", "group")
 
 
 class _Descriptor(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:  # type: ignore[override]
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:
         from .boutiques import descriptor
 
         print(json.dumps(descriptor(parser), indent=2))

@@ -119,6 +119,19 @@ def _writable_caches() -> Iterator[None]:
             del os.environ["MPLCONFIGDIR"]
 
 
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Take SIGTERM, which schedulers send before they kill, as Ctrl-C."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
 def _from_system(error: OSError) -> HimceError:
     where = f"{error.filename}: " if error.filename else ""
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
@@ -132,10 +145,8 @@ def _from_system(error: OSError) -> HimceError:
 def finish(work: Callable[[list[str]], Any], argv: list[str] | None) -> int:
     """Run a command, show its outcome or one clear message, and return the exit code."""
     argv = sys.argv[1:] if argv is None else argv
-    if threading.current_thread() is threading.main_thread():  # schedulers send SIGTERM before they kill
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with _writable_caches():
+        with _writable_caches(), _interruptible():
             outcome = work(argv)
         if outcome is None:
             return 0

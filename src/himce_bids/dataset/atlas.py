@@ -18,7 +18,7 @@ from .tables import read_table
 INDEX_NAMES = ("index", "id", "label_id", "roi_id", "value", "number", "no", "label", "roi")
 NAME_NAMES = ("name", "label_name", "roi_name", "region_name", "region", "label", "roi", "abbreviation")
 OUTSIDE = "outside the atlas"
-# An atlas is in another space if less than this share of it has data.
+# An atlas is in another space if it overlaps the data in less than this share of either.
 LEAST_OVERLAP = 0.2
 _WALL = re.compile(r"medial.?wall|^unknown$|^\?\?\?$", re.IGNORECASE)
 
@@ -84,7 +84,7 @@ def read_atlas(paths: Sequence[Path], table: Path | None, space: Space, has_data
     if not paths:
         return Atlas(np.zeros(space.size, np.int32), {0: "whole map"}, np.zeros(space.size, bool))
     path = _own_file(paths, space)
-    labels, names = space.labels(path, events)
+    labels, names, extent = space.labels(path, events)
     beside = (path.with_name(split_extension(path.name)[0] + end) for end in (".tsv", ".csv", ".txt"))
     table = table or next((own for own in beside if own.exists()), None)
     if table is not None:
@@ -99,9 +99,7 @@ def read_atlas(paths: Sequence[Path], table: Path | None, space: Space, has_data
     present = set(np.unique(labels))
     lost = [name for label, name in names.items() if label not in present]
     inside = np.count_nonzero(has_data & (labels > 0))
-    if inside <= LEAST_OVERLAP * min(np.count_nonzero(labels), has_data.sum()) or (
-        len(lost) > (1 - LEAST_OVERLAP) * len(names) and inside < LEAST_OVERLAP * has_data.sum()
-    ):
+    if inside <= LEAST_OVERLAP * min(extent, has_data.sum()):
         raise DataError(
             f"{path} barely overlaps the maps: {inside:,} of its locations have data. Give an atlas "
             "in the maps' template space."

@@ -164,6 +164,8 @@ def _ignored(names: Iterable[PurePosixPath]) -> list[str]:
         unknown = [key for key in file.entities if key not in _KNOWN_ENTITIES]
         if not name.parts[0].startswith("sub-"):
             patterns.add(name.parts[0])
+            if "sub" in file.entities and name.parts[0] != "qc":  # the validator would find no subject for its rows
+                patterns.add("participants.tsv")
         elif not stem.startswith("sub-"):
             patterns |= {f"{stem}.*", *(part for part in name.parts[1:-1] if "analysis" in file.entities)}
         elif suffix not in ("mask", "probseg") or unknown or "datatype" not in file.entities or ".nii" not in name.name:

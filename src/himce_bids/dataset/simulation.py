@@ -6,6 +6,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pandas as pd
+from nibabel import affines
 from scipy import ndimage, special
 
 from ..atomic import write_bytes, write_json
@@ -34,7 +35,7 @@ def simulate_cohort(rng: np.random.Generator, n: int = 40, voxel_mm: int = 4) ->
 
     mask = load_mni152_brain_mask(resolution=voxel_mm)
     brain, grey = mask.get_fdata() > 0, load_mni152_gm_template(resolution=voxel_mm).get_fdata()
-    xyz = nib.affines.apply_affine(mask.affine, np.moveaxis(np.indices(brain.shape), 0, -1))
+    xyz = affines.apply_affine(mask.affine, np.moveaxis(np.indices(brain.shape), 0, -1))
 
     def field(sigma_mm: float) -> Array:
         values = ndimage.gaussian_filter(rng.standard_normal(brain.shape), sigma_mm / voxel_mm, mode="wrap")

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -40,6 +40,15 @@ class View:
     aspect: float = 1.0
 
 
+class Labels(NamedTuple):
+    """An atlas's label at each location; a name, perhaps empty, for every label in its file; and how many
+    locations it would fill if the space held all of it."""
+
+    values: Array
+    names: dict[int, str]
+    extent: float
+
+
 class Space(Protocol):
     size: int
     unit: str  # "voxel" or "vertex"
@@ -48,8 +57,7 @@ class Space(Protocol):
     def read(self, path: Path) -> Map:
         """A map that must lie on this space."""
 
-    def labels(self, path: Path, events: Events) -> tuple[Array, dict[int, str]]:
-        """An atlas's label at each location, and a name, perhaps empty, for every label that the file has."""
+    def labels(self, path: Path, events: Events) -> Labels: ...
 
     def mask(self, path: Path, events: Events) -> Array:
         """A mask's booleans, resampled if need be."""

@@ -10,6 +10,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from nibabel import affines
 from scipy import sparse
 from scipy.spatial import KDTree
 
@@ -19,7 +20,7 @@ from ..engine.block import Array
 from ..errors import DataError, UsageError
 from ..events import Events
 from .names import split_extension
-from .spaces import Map, View, exact_float, reading
+from .spaces import Labels, Map, View, exact_float, reading
 
 FSAVERAGE5_VERTICES = 10242
 PIXELS = 110
@@ -200,10 +201,11 @@ class Gifti(Surface):
         extension = split_extension(path.name)[1]
         return Map(data, encode, extension)
 
-    def labels(self, path: Path, events: Events) -> tuple[Array, dict[int, str]]:
+    def labels(self, path: Path, events: Events) -> Labels:
         values = np.nan_to_num(self.read(path).values).round().astype(np.int32)
         names = nib.load(path).labeltable.get_labels_as_dict()
-        return np.maximum(values, 0), {int(key): names.get(key) or "" for key in np.unique(values[values > 0])}
+        names = {int(key): names.get(key) or "" for key in np.unique(values[values > 0])}
+        return Labels(np.maximum(values, 0), names, np.count_nonzero(values > 0))
 
 
 class Cifti(Surface):
@@ -221,9 +223,7 @@ class Cifti(Surface):
                 pieces.append(_cortex(self.meshes, self.template, side, part.nvertices[name], part.vertex, locations))
             else:
                 pairs = KDTree(part.voxel).query_pairs(1.8, output_type="ndarray")
-                pieces.append(
-                    Piece(None, locations, nib.affines.apply_affine(part.affine, part.voxel), locations[pairs])
-                )
+                pieces.append(Piece(None, locations, affines.apply_affine(part.affine, part.voxel), locations[pairs]))
         return pieces
 
     @staticmethod
@@ -236,7 +236,7 @@ class Cifti(Surface):
             if image.shape[0] != 1:
                 raise DataError(f"{path} holds {image.shape[0]} maps, but one is needed. Split the file.")
             proxy = image.dataobj
-            return image, np.array(proxy, exact_float(proxy.dtype, (proxy.slope, proxy.inter) != (1, 0)))[0]
+            return image, np.asarray(proxy, exact_float(proxy.dtype, (proxy.slope, proxy.inter) != (1, 0)))[0].copy()
 
     def read(self, path: Path) -> Map:
         image, data = self._load(path)
@@ -254,7 +254,7 @@ class Cifti(Surface):
 
         return Map(data, encode, ".dscalar.nii")
 
-    def labels(self, path: Path, events: Events) -> tuple[Array, dict[int, str]]:
+    def labels(self, path: Path, events: Events) -> Labels:
         """Match grayordinates by structure and number, as atlases often keep the medial wall."""
         image, data = self._load(path)
 
@@ -267,4 +267,5 @@ class Cifti(Surface):
         lookup = dict(zip(keys(theirs), np.nan_to_num(data).round().astype(np.int32), strict=True))
         values = np.maximum([lookup.get(key, 0) for key in keys(self.axis)], 0).astype(np.int32)
         table = getattr(image.header.get_axis(0), "label", [{}])[0]
-        return values, {int(key): table.get(key, ("",))[0] for key in np.unique(data[data > 0]).astype(int)}
+        names = {int(key): table.get(key, ("",))[0] for key in np.unique(data[data > 0]).astype(int)}
+        return Labels(values, names, np.count_nonzero(data > 0))

@@ -12,7 +12,7 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from isal import igzip
-from nibabel import orientations
+from nibabel import affines, orientations
 from scipy import ndimage
 
 from .. import limits
@@ -21,7 +21,7 @@ from ..engine.block import Array
 from ..errors import DataError, HimceError
 from ..events import Events
 from .names import split_extension
-from .spaces import Map, View, exact_float, reading
+from .spaces import Labels, Map, View, exact_float, reading
 
 # Two grids are the same if no corner differs by more than this share of a voxel.
 TOLERANCE = 0.02
@@ -59,7 +59,7 @@ def _load(path: Path) -> tuple[Any, Array]:
             with igzip.open(path) as file:
                 content = file.read(proxy.offset + prod(proxy.shape) * proxy.dtype.itemsize + 2**20)
             proxy = image.from_bytes(content).dataobj
-        return image, np.array(proxy, dtype=dtype, order="F").reshape(image.shape[:3], order="F")
+        return image, np.asarray(proxy, dtype).copy("F").reshape(image.shape[:3], order="F")
 
 
 class _Encoder:
@@ -79,11 +79,7 @@ class _Encoder:
             if isinstance(source, nib.Nifti1Pair):
                 image.set_sform(source.affine, int(source.header["sform_code"] or source.header["qform_code"]) or 2)
         else:
-            header = (
-                source.header.as_byteswapped("=")
-                if source.header.endianness != nib.volumeutils.native_code
-                else source.header.copy()
-            )
+            header = source.header.as_byteswapped("=")
             if hasattr(header, "extensions"):
                 header.extensions[:] = source.header.extensions
             header.set_data_dtype(data.dtype)
@@ -109,7 +105,7 @@ class _Encoder:
 
 
 def _describe(shape: Sequence[int], affine: Array) -> str:
-    sizes = " x ".join(f"{size:.4g}" for size in nib.affines.voxel_sizes(affine))
+    sizes = " x ".join(f"{size:.4g}" for size in affines.voxel_sizes(affine))
     origin = ", ".join(f"{value:.6g}" for value in affine[:3, 3])
     return f"{' x '.join(map(str, shape[:3]))} voxels of {sizes} mm, {''.join(nib.aff2axcodes(affine))} from ({origin})"
 
@@ -135,8 +131,10 @@ class Grid:
                 failure = failure or error
         if failure and not grids:
             raise failure
-        keys = [(grid.shape, (grid.affine.round(2) + 0.0).tobytes()) for grid in grids]
-        return grids[keys.index(Counter(keys).most_common(1)[0][0])]
+        near = [(grid.shape, (grid.affine.round(2) + 0.0).tobytes()) for grid in grids]
+        exact = [grid.affine.tobytes() for grid in grids]
+        votes = Counter([*near, *exact])
+        return grids[max(range(len(grids)), key=lambda at: (votes[near[at]], votes[exact[at]]))]
 
     def _turns(self, shape: Sequence[int], affine: Array) -> tuple[Array, Array] | None:
         """The flips and swaps from another array to this grid and back, if it is the same grid."""
@@ -146,7 +144,7 @@ class Grid:
             return None
         turned = affine @ orientations.inv_ornt_aff(there, shape[:3])
         corners = np.array(list(product(*[(0, size - 1) for size in self.shape], [1]))).T
-        if abs((turned - self.affine) @ corners).max() > TOLERANCE * nib.affines.voxel_sizes(self.affine).min():
+        if abs((turned - self.affine) @ corners).max() > TOLERANCE * affines.voxel_sizes(self.affine).min():
             return None
         return there, orientations.ornt_transform(ours, theirs)
 
@@ -180,7 +178,7 @@ class Grid:
             events.note("Masks on another grid were resampled to the maps' by nearest neighbour.")
         return values > 0
 
-    def labels(self, path: Path, events: Events) -> tuple[Array, dict[int, str]]:
+    def labels(self, path: Path, events: Events) -> Labels:
         with reading(path):
             image = _header_only(path, volumes=5000)
             data = _most_probable(path) if prod(image.shape[3:]) > 1 else np.nan_to_num(_load(path)[1])
@@ -195,16 +193,17 @@ class Grid:
         values, moved = self._resample(data, image.affine)
         if moved:
             events.note(f"{path.name} was resampled to the maps' grid by nearest neighbour.")
-        return values, dict.fromkeys(map(int, np.unique(data[data > 0])), "")
+        extent = np.count_nonzero(data) * abs(np.linalg.det(image.affine) / np.linalg.det(self.affine))
+        return Labels(values, dict.fromkeys(map(int, np.unique(data[data > 0])), ""), extent)
 
     def _indices(self, locations: Array) -> Array:
         return np.transpose(np.unravel_index(locations, self.shape, order="F"))
 
     def coordinates(self, locations: Array) -> Array:
-        return nib.affines.apply_affine(self.affine, self._indices(locations))
+        return affines.apply_affine(self.affine, self._indices(locations))
 
     def geometry(self, locations: Array) -> Points:
-        step = float(nib.affines.voxel_sizes(self.affine).min())
+        step = float(affines.voxel_sizes(self.affine).min())
         return Points(self.coordinates(locations), self._indices(locations).astype(float), step)
 
     def clusters(self, locations: Array) -> Array:
@@ -217,7 +216,7 @@ class Grid:
         """Location numbers as an array in RAS order, and its voxel sizes."""
         turn = orientations.io_orientation(self.affine)
         numbers = np.arange(self.size, dtype=np.int32).reshape(self.shape, order="F")
-        sizes = nib.affines.voxel_sizes(self.affine)[np.argsort(turn[:, 0])]
+        sizes = affines.voxel_sizes(self.affine)[np.argsort(turn[:, 0])]
         return orientations.apply_orientation(numbers, turn), sizes
 
     def views(self, inside: Array, weight: Array, count: int) -> list[View]:

@@ -95,8 +95,8 @@ class Sampler:
         chains, rows, columns = Z.shape
         white = blas.dtrmm(1, self.whitener, Z.reshape(-1, columns).T, lower=1).T.reshape(Z.shape)
         bartlett = np.zeros((chains, rows, rows))
-        bartlett[:, *np.tril_indices(rows, -1)] = noise.normal(rows * (rows - 1) // 2)
-        bartlett[:, *np.diag_indices(rows)] = noise.chi(self.power - np.arange(rows)).T
+        bartlett[:, np.tri(rows, k=-1, dtype=bool)] = noise.normal(rows * (rows - 1) // 2)
+        bartlett[:, np.eye(rows, dtype=bool)] = noise.chi(self.power - np.arange(rows)).T
         precision = np.empty_like(bartlett)
         for c in range(chains):
             half = blas.dtrsm(1, cholesky(white[c] @ white[c].T + np.eye(rows)), bartlett[c], lower=1, trans_a=1)

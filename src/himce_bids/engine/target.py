@@ -53,7 +53,7 @@ def negative_log_evidence(x: Array, kernel: Kernel, residuals: Array, df: float)
 def fit_target(start: Target, kernel: Kernel, residuals: Array, df: float, iterations: int) -> Target:
     """Maximise the marginal likelihood of complete, standardised residuals (rows, p)."""
     if len(residuals) > residuals.shape[1]:
-        residuals = np.linalg.qr(residuals, mode="r")  # the same scatter in fewer rows
+        residuals = np.asarray(np.linalg.qr(residuals, mode="r"))  # the same scatter in fewer rows
     found = optimize.minimize(
         negative_log_evidence,
         np.r_[start.theta, np.log(start.scale), np.log(start.weight)],

@@ -52,9 +52,26 @@ def _show(axis: Any, view: View, values: Array, **options: Any) -> Any:
     return axis.imshow(picture, aspect=view.aspect or "auto", interpolation="nearest", **options)
 
 
-def _panels(rows: int, columns: int, height: float) -> tuple[Figure, Any]:
-    figure = Figure((WIDTH, height * rows + 0.3), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False)
+def _panels(views: Sequence[View], rows: int, height: float, footer: float = 0.05) -> tuple[Figure, Any]:
+    """Rows of the views at one scale, each row ending in room for a colour bar.
+
+    They are placed by hand, as automatic layout takes longer than all of the drawing.
+    """
+    sizes = np.array(
+        [view.index.shape[::-1] * np.array([1, view.aspect]) if view.aspect else (WIDTH, height) for view in views]
+    )
+    sizes = sizes * min((WIDTH - 1 - 0.12 * len(views)) / sizes[:, 0].sum(), height / sizes[:, 1].max())
+    pitch = max(sizes[:, 1].max(), 1.2) + 0.1
+    figure = Figure((WIDTH, rows * pitch + 0.25 + footer))
+    lefts = np.r_[0, np.cumsum(sizes[:, 0] + 0.12)] + 0.05
+    axes = np.empty((rows, len(views) + 1), object)
+    for row, column in np.ndindex(axes.shape):
+        wide, tall = (*sizes, (0.1, 0.8 * pitch))[column]
+        box = np.array([lefts[column], footer + (rows - row - 0.5) * pitch - tall / 2, wide, tall])
+        axes[row, column] = figure.add_axes(tuple(box / np.tile(figure.get_size_inches(), 2)))
+    for view, left, size in zip(views, lefts, sizes, strict=False):
+        figure.text((left + size[0] / 2) / WIDTH, 1 - 0.2 / figure.get_figheight(), view.title, ha="center")
+    return figure, axes
 
 
 def coverage_maps(cohort: Cohort) -> bytes:
@@ -62,17 +79,17 @@ def coverage_maps(cohort: Cohort) -> bytes:
     views = cohort.views(
         has_data, np.where(cohort.reasons == Reason.IMPUTED, len(cohort.subjects) - cohort.observed, 0), 6
     )
-    figure, axes = _panels(2, len(views), 1.9)
+    figure, axes = _panels(views, 2, 1.9, footer=0.55)
     share = np.where(has_data, cohort.observed / len(cohort.subjects), np.nan)
-    for view, (top, bottom) in zip(views, axes.T, strict=True):
+    for view, (top, bottom) in zip(views, axes.T[:-1], strict=True):
         image = _show(top, view, share, cmap="cividis", vmin=0, vmax=1)
         _show(bottom, view, cohort.reasons, cmap=ListedColormap(REASON_COLOURS), vmin=-0.5, vmax=len(Reason) - 0.5)
-        top.set_title(view.title)
-    figure.colorbar(image, ax=axes[0], label="subjects with data", format=PercentFormatter(1), shrink=0.85, pad=0.01)
+    figure.colorbar(image, cax=axes[0, -1], label="subjects with data", format=PercentFormatter(1))
+    axes[1, -1].set_axis_off()
     present = [Reason(code) for code in np.unique(cohort.reasons) if code]
     figure.legend(
         handles=[Patch(color=REASON_COLOURS[code], label=MEANINGS[code]) for code in present],
-        loc="outside lower center",
+        loc="lower center",
         ncols=4,
         frameon=False,
     )
@@ -85,7 +102,7 @@ def example_maps(cohort: Cohort, example: Example) -> bytes:
     after[example.locations], gaps[example.locations] = example.draws[0], 1
     spread[example.locations] = example.draws.std(0, ddof=min(len(example.draws) - 1, 1))
     views = cohort.views(cohort.observed > 0, gaps, 4)
-    figure, axes = _panels(3, len(views), 1.55)
+    figure, axes = _panels(views, 3, 1.9)
     low, high = np.nanquantile(after, [0.01, 0.99])
     size = max(-low, high)
     scale = (
@@ -94,7 +111,7 @@ def example_maps(cohort: Cohort, example: Example) -> bytes:
         else {"cmap": "viridis", "vmin": low, "vmax": high}
     )
     outline = np.where(np.isfinite(after), 0.0, np.nan)
-    for view, (top, middle, bottom) in zip(views, axes.T, strict=True):
+    for view, (top, middle, bottom) in zip(views, axes.T[:-1], strict=True):
         _show(top, view, outline, cmap=ListedColormap(["#555555"]))
         _show(bottom, view, outline, cmap=ListedColormap(["#e8e9eb"]))
         images = [
@@ -102,9 +119,8 @@ def example_maps(cohort: Cohort, example: Example) -> bytes:
             _show(middle, view, after, **scale),
             _show(bottom, view, spread, cmap="magma", vmin=0, vmax=np.nanquantile(spread, 0.99) or 1),
         ]
-        top.set_title(view.title)
     for image, row, label in zip(images, axes, ("before", "imputation 1", "SD of draws"), strict=True):
-        figure.colorbar(image, ax=row, label=label, shrink=0.85, pad=0.01)
+        figure.colorbar(image, cax=row[-1], label=label)
     return png(figure)
 
 
@@ -189,19 +205,18 @@ def traces(table: pd.DataFrame, threshold: float) -> bytes:
 
 
 def group_maps(views: Sequence[View], z: Array, passed: Array, recovered: Array, fmi: Array) -> bytes:
-    figure, axes = _panels(3, len(views), 1.75)
+    figure, axes = _panels(views, 3, 1.9)
     size = max(float(np.nanquantile(abs(z), 0.999)), 3) if np.isfinite(z).any() else 3
     ground = np.where(np.isfinite(z), recovered, np.nan)
-    for view, (top, middle, bottom) in zip(views, axes.T, strict=True):
+    for view, (top, middle, bottom) in zip(views, axes.T[:-1], strict=True):
         _show(middle, view, ground, cmap=ListedColormap(["#e8e9eb", "#cfe3c4"]), vmin=0, vmax=1)
         images = [
             _show(top, view, z, cmap="RdBu_r", vmin=-size, vmax=size),
             _show(middle, view, np.where(passed, z, np.nan), cmap="RdBu_r", vmin=-size, vmax=size),
             _show(bottom, view, fmi, cmap="magma", vmin=0, vmax=0.6),
         ]
-        top.set_title(view.title)
     for image, row, label in zip(images, axes, ("pooled z", "z, passing FDR", "missing information"), strict=True):
-        figure.colorbar(image, ax=row, label=label, shrink=0.85, pad=0.01)
+        figure.colorbar(image, cax=row[-1], label=label)
     return png(figure)
 
 

@@ -269,5 +269,5 @@ def _calibration(completion: Completion) -> dict[str, Any] | None:
     learned, cells = completion.calibration, completion.withheld
     if learned is None or cells is None:
         return None
-    factors = learned.factor(cells.subject, cells.depth, cells.roughness)
+    factors = learned.factor(cells)
     return {"factor_quantiles": np.quantile(factors, [0.05, 0.5, 0.95]), "shared_variance": learned.shared}

@@ -96,7 +96,7 @@ def combine_test(effects: Array, within: Array, between: Array, m: int, dof: flo
     """
     _check(m, dof, method)
     q = effects.shape[-1]
-    usable = np.isfinite(within).all((-2, -1)) & (np.diagonal(within, axis1=-2, axis2=-1) > 0).all(-1)
+    usable = np.asarray(np.isfinite(within).all((-2, -1)) & (np.diagonal(within, axis1=-2, axis2=-1) > 0).all(-1))
     inverse = np.linalg.inv(np.where(usable[..., None, None], within, np.eye(q)))
     r = np.where(usable, (1 + 1 / m) * np.sum(inverse * between, axis=(-2, -1)) / q, np.nan)
     F = np.einsum("...i,...ij,...j", effects, inverse, effects) / (q * (1 + r))

@@ -1,5 +1,6 @@
 """The steps that images and tables share, from settings to finished draws."""
 
+import time
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from ..blocks.field import Field, Settings
 from ..blocks.parallel import granted_cpus, workers
 from ..engine.methods import choose_method
 from ..engine.transforms import Support
-from ..events import Events
+from ..events import Events, log
 from .options import Imputing, Progress, Resources
 
 # A worker holds the interpreter, NumPy, SciPy and one patch.
@@ -51,7 +52,7 @@ def identity_of(settings: Settings, options: Imputing) -> dict[str, Any]:
     chosen = {key: value for key, value in asdict(options).items() if key != "method_option"}
     return chosen | {
         "version": __version__,
-        "bounds": options.bounds and list(map(str, options.bounds)),
+        "bounds": [str(limit) for limit in options.bounds or ()],
         "method_options": asdict(settings.method.options),
     }
 
@@ -61,9 +62,10 @@ def cpu_count(resources: Resources) -> int:
 
 
 def complete(field: Field, resources: Resources, progress: Progress, offset: float = 0) -> Completion:
-    patches = len(field.plan.patches)
+    patches, start = len(field.plan.patches), time.monotonic()
     count = min(cpu_count(resources), max(patches, 1))
     scheduler = resources.dask_scheduler if patches else None
     with workers(count, scheduler) as mapper, progress("Imputing blocks", patches) as advance:
         field.impute(mapper, advance, offset)
+    log.info(f"Imputed {patches} blocks in {time.monotonic() - start:.1f} s.")
     return Completion(field)

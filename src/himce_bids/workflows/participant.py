@@ -224,7 +224,11 @@ def run(
                     )
                 uses = [own for own in _mask_uses(studies).values() if own[0].subject in job.subjects]
                 list(
-                    in_threads(lambda own: derivatives.write_mask(out, m, *own, events), uses, job.threads(studies[0]))
+                    in_threads(
+                        lambda own: derivatives.write_mask(out, m, own[0], own[1], events),
+                        uses,
+                        job.threads(studies[0]),
+                    )
                 )
             else:
                 log.log(STATUS, "These subjects were already finished with the same inputs and settings.")
