@@ -1,0 +1,153 @@
+"""Time and memory, each beside its yardstick. Run it on an otherwise idle machine.
+
+python benchmarks/speed.py [block] [brain] [subjects] [voxels] [large-roi] [workers] [help]
+"""
+
+import re
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+from common import app, dropout, paper_block, r_mice, write_dataset
+from nilearn.datasets import load_mni152_brain_mask
+from scipy import ndimage
+from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+from sklearn.impute import IterativeImputer
+
+from himce_bids import impute
+
+rng = np.random.default_rng(0)
+
+
+def timed(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def cohort(root: Path, n: int, mm: int, gaps: Callable[..., np.ndarray] = dropout) -> Path:
+    """Smooth noise in the MNI brain mask."""
+    mask = load_mni152_brain_mask(resolution=mm)
+    brain = mask.get_fdata() > 0
+    maps = (
+        ndimage.gaussian_filter(rng.standard_normal(brain.shape, "f4"), 1.5)
+        * (brain & ~gaps(brain.shape, mask.affine, rng))
+        for _ in range(n)
+    )
+    return write_dataset(root, maps, mask.affine, pd.DataFrame({"age": rng.uniform(20, 70, n)}))
+
+
+def measure(label: str, data: Path, *options: object) -> np.ndarray:
+    """Seconds of the whole participant level, and of its imputation stage."""
+    with tempfile.TemporaryDirectory(dir=data.parent) as out:
+        seconds, megabytes = app(data, out, "participant", *options)
+        stage = float(re.findall(r"blocks in (\S+) s", next(Path(out).glob("logs/*.log")).read_text())[0])
+        reasons = pd.read_csv(next(Path(out).glob("qc/*_reasons.tsv")), sep="\t", index_col="meaning")["count"]
+        page = Path(out, "report.html").stat().st_size / 1e6
+    print(
+        f"{label}: {seconds:.0f} s, {stage:.1f} s of it imputing {reasons['imputed']:,} voxels; "
+        f"{megabytes:.0f} MB; report {page:.1f} MB",
+        flush=True,
+    )
+    return np.array([seconds, stage])
+
+
+def block(_: Path) -> None:
+    Y, age, coords = paper_block(rng)
+    Y[rng.random(Y.shape) < 0.3] = np.nan
+    ours = np.median([timed(lambda: impute(Y, age, coords=coords)) for _ in range(9)])
+    peers = [
+        IterativeImputer(sample_posterior=True, n_nearest_features=20, skip_complete=True, random_state=m)
+        for m in range(20)
+    ]
+    with warnings.catch_warnings(action="ignore"):
+        iterative = timed(lambda: [peer.fit_transform(np.c_[age, Y]) for peer in peers])
+    for name, seconds in (("himce", ours), ("R mice", next(r_mice([(Y, age)]))[1]), ("IterativeImputer", iterative)):
+        print(f"{name}: {seconds:.3f} s, {seconds / ours:.0f} times himce")
+
+
+def brain(folder: Path) -> None:
+    data = cohort(folder / "data", 100, 2)
+
+    def rewrite() -> None:
+        for path in data.rglob("*.nii.gz"):
+            source = nib.load(path)
+            image = nib.Nifti1Image(source.get_fdata(dtype="f4"), source.affine)
+            for _ in range(20):
+                image.to_filename(folder / "copy.nii.gz")
+
+    rewriting = timed(rewrite)
+    ours = measure("100 subjects, 2 mm", data)[0]
+    print(f"nibabel rewriting 2,000 files: {rewriting:.0f} s; ratio {ours / rewriting:.2f}")
+
+
+def subjects(folder: Path) -> None:
+    few, many = (measure(f"{n} subjects, 4 mm", cohort(folder / str(n), n, 4), "--mem-mb", 1000) for n in (100, 1000))
+    print("1,000 subjects against 100, whole run and imputation:", (many / few).round(1))
+
+
+def top_cut(voxels: int) -> Callable[..., np.ndarray]:
+    """Three in ten subjects lack the brain's highest voxels."""
+
+    def gaps(shape: tuple[int, ...], affine: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        if rng.random() >= 0.3:
+            return np.zeros(shape, bool)
+        return np.isin(np.arange(np.prod(shape)), highest(round(affine[0, 0]), voxels)).reshape(shape)
+
+    return gaps
+
+
+def highest(mm: int, voxels: int) -> np.ndarray:
+    inside = load_mni152_brain_mask(resolution=mm).get_fdata() > 0
+    return np.flatnonzero(inside)[np.argsort(np.nonzero(inside)[2], kind="stable")[-voxels:]]
+
+
+def voxels(folder: Path) -> None:
+    few, many = (
+        measure("30 subjects, 3 mm", cohort(folder / str(count), 30, 3, top_cut(count))) for count in (1000, 10_000)
+    )
+    print("Ten times the missing voxels, whole run and imputation:", (many / few).round(1))
+
+
+def large_roi(folder: Path) -> None:
+    mask = load_mni152_brain_mask(resolution=1)
+    atlas = np.zeros(mask.shape, "u1")
+    atlas.flat[highest(1, 40_000)] = 1
+    nib.Nifti1Image(atlas, mask.affine).to_filename(folder / "atlas.nii.gz")
+    turn = iter(range(16))
+    data = cohort(folder / "data", 16, 1, lambda *_: (atlas > 0) & (next(turn) % 4 == 0))
+    measure("16 subjects, 1 mm, one ROI, M = 5", data, "--atlas", folder / "atlas.nii.gz", "-m", 5)
+
+
+def workers(folder: Path) -> None:
+    data = cohort(folder / "data", 100, 3)
+    one, two = (measure(f"100 subjects, 3 mm, {count} workers", data, "--nprocs", count, "-m", 2) for count in (1, 2))
+    print(f"Two workers against one, imputation: {one[1] / two[1]:.2f} times as fast")
+
+
+def show_help(_: Path) -> None:
+    print(f"--help: {np.median([app('--help')[0] for _ in range(9)]):.2f} s")
+
+
+PARTS = {
+    "block": block,
+    "brain": brain,
+    "subjects": subjects,
+    "voxels": voxels,
+    "large-roi": large_roi,
+    "workers": workers,
+    "help": show_help,
+}
+
+if __name__ == "__main__":
+    if not set(sys.argv[1:]) <= set(PARTS):
+        sys.exit(__doc__)
+    for part in sys.argv[1:] or PARTS:
+        with tempfile.TemporaryDirectory() as scratch:
+            PARTS[part](Path(scratch))

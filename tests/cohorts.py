@@ -1,0 +1,84 @@
+"""Small seeded cohorts, and ways to write and read them as datasets."""
+
+import json
+import sys
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from scipy import ndimage
+from scipy.spatial.distance import cdist
+
+SHAPE = (9, 8, 6)
+AFFINE = np.array([[3.0, 0, 0, -12], [0, 3, 0, -9], [0, 0, 3, -6], [0, 0, 0, 1]])
+NAME = "sub-{0}/func/sub-{0}_task-a_space-MNI152NLin6Asym_contrast-b_stat-effect_statmap.nii.gz"
+SERIES = "task-a_space-MNI152NLin6Asym_source-b"
+BIN = Path(sys.executable).parent
+SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def lattice(rng, n=40, shape=(5, 4), reach=4.0):
+    """Y, a covariate with slope 0.5, coordinates, and the true covariance."""
+    coords = np.argwhere(np.ones(shape)).astype(float)
+    sigma = 0.95 * np.exp(-cdist(coords, coords) / reach) + 0.05 * np.eye(len(coords))
+    x = rng.standard_normal((n, 1))
+    return 0.5 * x + rng.standard_normal((n, len(coords))) @ np.linalg.cholesky(sigma).T, x, coords, sigma
+
+
+def smooth_maps(rng, n=12, shape=SHAPE, sigma=1.2):
+    maps = ndimage.gaussian_filter(rng.standard_normal((n, *shape)), (0, sigma, sigma, sigma), mode="wrap")
+    return (maps / maps.std() + 0.05 * rng.standard_normal(maps.shape)).astype("f4")
+
+
+def corner_holes(n=12, shape=SHAPE):
+    """Every third subject lacks a ball around one corner."""
+    distance = np.linalg.norm(np.moveaxis(np.indices(shape), 0, -1), axis=-1)
+    return np.array([distance < (3 + 0.5 * (i % 4)) * (i % 3 == 0) for i in range(n)])
+
+
+def labels(n):
+    return [f"{i + 1:02d}" for i in range(n)]
+
+
+def save(path, data, affine=AFFINE, kind=nib.Nifti1Image):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    kind(data, affine).to_filename(path)
+    return path
+
+
+def describe(root, n=None):
+    root.mkdir(parents=True, exist_ok=True)
+    description = {"Name": "test", "BIDSVersion": "1.10.0", "DatasetType": "derivative", "GeneratedBy": [{"Name": "t"}]}
+    (root / "dataset_description.json").write_text(json.dumps(description))
+    if n:
+        rows = [f"sub-{label}\t{20 + (7 * i) % 31}\t{'abc'[i // 2 % 3]}" for i, label in enumerate(labels(n))]
+        (root / "participants.tsv").write_text("\n".join(["participant_id\tage\tgroup", *rows]) + "\n")
+    return root
+
+
+def write_dataset(root, maps, name=NAME):
+    describe(root, len(maps))
+    for label, data in zip(labels(len(maps)), maps, strict=True):
+        save(root / name.format(label), data)
+    return root
+
+
+def load(path):
+    return np.asarray(nib.load(path).dataobj)
+
+
+def completed(out, n, name=NAME):
+    """All imputations, (m, n, x, y, z)."""
+    folders = sorted((out / "derivatives").glob("imp-*"))
+    return np.array([[load(folder / name.format(label)) for label in labels(n)] for folder in folders])
+
+
+def summary(out):
+    (path,) = (out / "qc").glob("*_summary.json")
+    return json.loads(path.read_text())
+
+
+def contents(root):
+    """Every file's bytes, but for logs."""
+    files = (path for path in root.rglob("*") if path.is_file())
+    return {str(own): path.read_bytes() for path in files if (own := path.relative_to(root)).parts[0] != "logs"}

@@ -1,0 +1,63 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from cohorts import corner_holes, smooth_maps, write_dataset
+
+from himce_bids.blocks.tasks import one_thread
+from himce_bids.cli import app as app_module
+from himce_bids.cli import tools
+
+
+@pytest.fixture(autouse=True)
+def _one_blas_thread():
+    with one_thread():
+        yield
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(20)
+
+
+@pytest.fixture
+def cohort(tmp_path, rng):
+    """Twelve subjects whose gaps are zeros."""
+    truth, hidden = smooth_maps(rng), corner_holes()
+    given = np.where(hidden, 0, truth)
+    root = write_dataset(tmp_path / "data", given)
+    return SimpleNamespace(root=root, out=tmp_path / "out", truth=truth, hidden=hidden, given=given, n=len(truth))
+
+
+@pytest.fixture
+def quick_figures(request, monkeypatch):
+    """Figures are built but not rasterised, which is most of a small run's time, unless a test looks at them."""
+    if not request.node.get_closest_marker("figures"):
+        monkeypatch.setattr("himce_bids.report.figures.png", lambda figure: b"")
+
+
+def _runner(main, capsys, defaults):
+    def run(*arguments, code=0):
+        words = list(map(str, arguments))
+        capsys.readouterr()
+        status = main(words + defaults(words))
+        text = "".join(capsys.readouterr())
+        assert status == code, text
+        return text
+
+    return run
+
+
+@pytest.fixture
+def app(capsys, quick_figures):
+    """Runs himce-bids in this process, checks the exit code, and returns all that it printed."""
+    return _runner(
+        app_module.main,
+        capsys,
+        lambda words: ["--nprocs", "1"] * ("--nprocs" not in words) + ["-m", "3"] * ("-m" not in words),
+    )
+
+
+@pytest.fixture
+def himce(capsys, quick_figures):
+    return _runner(tools.main, capsys, lambda words: ["--nprocs", "1"] * (words[0] == "table"))

@@ -1,0 +1,103 @@
+from itertools import islice
+
+import numpy as np
+import pytest
+from cohorts import lattice
+from scipy import optimize, stats
+from scipy.linalg import block_diag
+
+from himce_bids.engine.kernels import Kernel
+from himce_bids.engine.mvn_da import augment
+from himce_bids.engine.sampler import Noise, Sampler
+from himce_bids.engine.target import Target, fit_target, negative_log_evidence
+
+ALPHA = 0.3
+SWEEPS = {
+    "rows": lambda sampler, noise: sampler.sweep_rows(noise, np.ones(len(sampler.rows), bool)),
+    "augmented": lambda sampler, noise: sampler.sweep_augmented(noise, np.ones(len(sampler.rows), bool)),
+    "columns": lambda sampler, noise: sampler.sweep_columns(noise),
+    "chosen": lambda sampler, noise: sampler.sweep(noise),
+}
+
+
+@pytest.fixture(scope="module")
+def reference():
+    """A block with p above n, a row that is wholly missing, and mvn-da's draws for it."""
+    rng = np.random.default_rng(0)
+    Y, x, _, sigma = lattice(rng, n=7, shape=(4, 2))
+    Y[0, :3] = Y[1, 1:5] = Y[2, 2] = Y[3] = np.nan
+    X, psi, df = np.c_[np.ones(7), x], 9 * sigma, 18
+    draws = np.array([state[0] for state in islice(augment(Y, X, psi, df, ALPHA, rng), 200, 16_200, 2)])
+    return Y, X, psi, df, draws
+
+
+@pytest.mark.parametrize("form", SWEEPS)
+def test_default_sampler_matches_mvn_da_under_the_same_prior(reference, form):
+    Y, X, psi, df, expected = reference
+    Z, chains = np.c_[X, Y], 2500
+    active = np.isnan(Y).any(1)
+    scatter = block_diag(ALPHA * np.eye(2), psi) + Z[~active].T @ Z[~active]
+    free = np.isnan(Z[active])
+    sampler = Sampler(np.tile(np.nan_to_num(Z[active]), (chains, 1, 1)), free, scatter, df + len(Y))
+    noise = Noise(np.random.default_rng(1), chains)
+    for _ in range(12):
+        SWEEPS[form](sampler, noise)
+    draws, sd = sampler.Z[:, free], expected.std(0)
+    assert abs((draws.mean(0) - expected.mean(0)) / sd).max() < 0.09
+    assert abs(draws.std(0) / sd - 1).max() < 0.07
+    assert abs(np.mean(draws.std(0) / sd) - 1) < 0.025
+    assert abs(np.corrcoef(draws.T) - np.corrcoef(expected.T)).max() < 0.1
+
+
+def test_mvn_da_matches_the_closed_form_posterior(rng):
+    Y, x, _, _ = lattice(rng, n=15, shape=(3, 1))
+    X, df = np.c_[np.ones(15), x], 6
+    _, slopes, sigmas = map(np.array, zip(*islice(augment(Y, X, np.eye(3), df, ALPHA, rng), 8000), strict=True))
+    V = np.linalg.inv(X.T @ X + ALPHA * np.eye(2))
+    B = V @ X.T @ Y
+    law = stats.invwishart(df + 15, np.eye(3) + Y.T @ Y - B.T @ np.linalg.inv(V) @ B)
+    np.testing.assert_allclose(sigmas.mean(0), law.mean(), rtol=0.03)
+    np.testing.assert_allclose(sigmas.var(0), law.var(), rtol=0.15)
+    np.testing.assert_allclose(slopes.mean(0), B, atol=0.012)
+    np.testing.assert_allclose(np.cov(slopes.reshape(-1, 6).T), np.kron(V, law.mean()), atol=0.004)
+
+
+def test_mvn_da_draws_a_gap_from_the_closed_form_t(rng):
+    y = np.r_[rng.normal(2, 1, 8), np.nan][:, None]
+    draws = [state[0][0] for state in islice(augment(y, np.ones((9, 1)), np.eye(1), 3, ALPHA, rng), 0, 12_000, 3)]
+    seen, v = y[:8, 0], 1 / (8 + ALPHA)
+    scatter = 1 + seen @ seen - v * seen.sum() ** 2
+    assert stats.kstest(draws, stats.t(11, v * seen.sum(), np.sqrt(scatter * (1 + v) / 11)).cdf).pvalue > 0.01
+
+
+def test_evidence_is_the_multivariate_t_density_for_one_row(rng):
+    Y, _, coords, _ = lattice(rng, n=1)
+    kernel, theta, p = Kernel((coords,)), np.array([1.0, 1.2, -1, 2, -3]), len(coords)
+    value, _ = negative_log_evidence(np.r_[theta, np.log(0.7), np.log(9)], kernel, Y, 1)
+    expected = stats.multivariate_t(shape=0.7 * kernel.matrix(theta), df=9).logpdf(Y[0])
+    assert -value * p - p / 2 * np.log(np.pi) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("kind", ["space", "labels", "space-time"])
+def test_evidence_gradient(rng, kind):
+    Y, _, coords, _ = lattice(rng, n=9)
+    axes = {"space": (coords,), "labels": (np.arange(20),), "space-time": (coords[:, :1], coords[:, 1:])}[kind]
+    kernel = Kernel(axes)
+    x = np.r_[kernel.start(Y), 0.1, 2.5]
+    numeric = optimize.approx_fprime(x, lambda own: negative_log_evidence(own, kernel, Y, 9)[0], 1e-6)
+    np.testing.assert_allclose(negative_log_evidence(x, kernel, Y, 9)[1], numeric, atol=1e-4)
+
+
+def test_separable_kernel_is_a_kronecker_product():
+    space, time = np.array([[0.0, 0], [1, 0], [0, 2]]), np.array([[0.0], [1], [3], [4]])
+    theta = np.array([0.5, 1.5, -1, 2, -3])
+    both = Kernel((np.repeat(space, 4, 0), np.tile(time, (3, 1)))).matrix(np.r_[theta, theta])
+    np.testing.assert_allclose(both, np.kron(Kernel((space,)).matrix(theta), Kernel((time,)).matrix(theta)), atol=1e-5)
+
+
+def test_fit_recovers_the_true_covariance(rng):
+    Y, x, coords, sigma = lattice(rng, n=400, shape=(7, 6))
+    kernel = Kernel((coords,))
+    found = fit_target(Target(kernel.start(Y), kernel), kernel, Y - 0.5 * x, 400, 60)
+    assert abs(found.psi(kernel) / found.weight - sigma).max() < 0.1
+    assert found.weight > 300

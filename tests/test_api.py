@@ -1,0 +1,201 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from cohorts import lattice, smooth_maps
+
+from himce_bids import diagnostics, impute
+from himce_bids.engine.methods import METHODS
+
+
+def with_gaps(rng, Y, rate=0.2):
+    return np.where(rng.random(Y.shape) < rate, np.nan, Y)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("method", METHODS)
+def test_observed_cells_stay_draws_are_finite_and_results_follow_the_units(method, seed):
+    rng = np.random.default_rng(seed)
+    Y, x, coords, _ = lattice(rng, n=int(rng.integers(16, 30)), shape=rng.integers(1, 5, 2))
+    Y = with_gaps(rng, Y, 0.15)
+    Y[0, 0], seen = np.nan, ~np.isnan(Y)
+    seen[0, 0] = False
+    draws = impute(Y, x, coords=coords, method=method, m=4, seed=seed).completed
+    assert draws.shape == (4, *Y.shape) and draws.dtype == np.float64
+    assert np.isfinite(draws).all() and (draws[:, seen] == Y[seen]).all()
+    assert (draws[:, ~seen].std(0) > 0).all()
+    for unit in (1e-9, 1e6):
+        scaled = impute(unit * (Y + 3), 1e4 * x - 7, coords=coords / 1000, method=method, m=4, seed=seed).completed
+        np.testing.assert_allclose(scaled / unit - 3, draws, atol=1e-4)
+
+
+def test_the_seed_fixes_the_values(rng):
+    Y = with_gaps(rng, lattice(rng)[0])
+    assert np.array_equal(impute(Y, seed=3).completed, impute(Y, seed=3).completed)
+    assert not np.array_equal(impute(Y, seed=3).completed, impute(Y, seed=4).completed)
+
+
+@pytest.mark.parametrize(
+    "n, shape, use_coords, worst",
+    [(12, (30, 20), True, 1.12), (1500, (3, 2), True, 1.07), (250, (5, 4), False, 1.22), (20, (25, 20), False, 1.8)],
+)
+def test_default_is_near_the_true_conditional_law(rng, n, shape, use_coords, worst):
+    Y, x, coords, sigma = lattice(rng, n, shape)
+    hidden = rng.random(Y.shape) < 0.2
+    hidden[:6] = False
+    draws = impute(np.where(hidden, np.nan, Y), x, coords=coords if use_coords else None).completed[:, hidden]
+    precision = np.linalg.inv(sigma)
+    best = np.concatenate([np.linalg.inv(precision[np.ix_(gap, gap)]).diagonal() for gap in hidden if gap.any()])
+    scores = diagnostics.score(draws, Y[hidden])
+    assert scores["rmse"] < worst * np.sqrt(best.mean() * 1.05)
+    assert 0.85 < scores["cov90"] < 0.95
+
+
+def test_a_noisy_subject_gets_wider_draws_even_with_the_whole_block_missing_nearby(rng):
+    Y, _, coords, _ = lattice(rng, 30, (30, 20), reach=1.5)
+    Y[0] *= 4
+    Y[:2, :200] = np.nan
+    spread = impute(Y, coords=coords).completed[:, :2, :100].std(0).mean(1)
+    assert 2.5 < spread[0] / spread[1] < 5
+
+
+def test_draws_are_as_smooth_across_patch_borders_as_the_truth(rng):
+    truth = smooth_maps(rng, 16, (16, 16, 6), sigma=1.5)
+    hidden = np.zeros(truth.shape, bool)
+    hidden[:4, 2:14, 2:14, 2:] = True
+    Y = np.where(hidden, np.nan, truth).reshape(16, -1)
+    draws = impute(Y, coords=np.argwhere(np.ones(truth.shape[1:]))).completed.reshape(20, *truth.shape)
+    for axis, others in ((2, (0, 1, 3, 4)), (3, (0, 1, 2, 4))):
+        steps = np.sqrt(np.mean(np.diff(draws[:, :4, 1:15, 1:15, 2:], axis=axis) ** 2, axis=others))
+        true_step = np.diff(truth, axis=axis - 1).std()
+        assert steps.min() / true_step > 0.75 and steps.max() / true_step < 1.35
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_constant_and_duplicated_columns_and_an_empty_row(rng, method):
+    Y = lattice(rng, 30, (3, 1))[0]
+    Y = np.c_[Y, Y[:, 0], np.full(30, 7.0)]
+    given = Y.copy()
+    given[0], given[1:4, 3:] = np.nan, np.nan
+    draws = impute(given, np.ones((30, 2)), coords=[0, 1, 2, 0, 3], method=method).completed
+    assert (draws[:, :, 4] == 7).all()
+    assert abs(draws[:, 0, :3]).max() < 6 * Y[:, :3].std()
+    if method != "hima":
+        assert abs(draws[:, 1:4, 3].mean(0) - Y[1:4, 3]).mean() < 0.5
+        assert 0.4 < draws[:, 0, :3].std(0).mean() / Y[:, :3].std() < 2
+
+
+def test_a_level_that_nobody_shows_gives_wide_but_sane_draws(rng):
+    Y, _, coords, _ = lattice(rng)
+    Y[:8, :10] = np.nan
+    draws = impute(Y, np.arange(40) < 8, coords=coords).completed[:, :8, :10]
+    assert 1 < draws.std(0).mean() < 6
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "settings",
+    [{"transform": "logit"}, {"transform": "normal-scores", "bounds": (0, 1)}, {"bounds": (0, 1)}, {"donors": 5}],
+    ids=str,
+)
+def test_bounded_values_stay_possible(rng, method, settings):
+    Y = 1 / (1 + np.exp(2 - 1.5 * lattice(rng, 50, (3, 2))[0]))
+    given = with_gaps(rng, Y)
+    gaps, draws = np.isnan(given), impute(given, method=method, m=5, **settings).completed
+    assert draws.min() >= 0 and draws.max() <= 1
+    assert np.corrcoef(draws.mean(0)[gaps], Y[gaps])[0, 1] > 0.5
+    if "donors" in settings:
+        assert all(np.isin(draws[:, :, j], given[:, j]).all() for j in range(6))
+
+
+def test_the_log_transform_is_imputing_the_logarithm(rng):
+    Y = with_gaps(rng, lattice(rng)[0])
+    np.testing.assert_allclose(np.log(impute(np.exp(Y), transform="log").completed), impute(Y).completed, atol=1e-4)
+
+
+def test_frames_keep_their_labels_and_covariates_are_matched_by_index(rng):
+    Y, x, _, _ = lattice(rng, 20, (2, 2))
+    frame = pd.DataFrame(with_gaps(rng, Y), [f"s{i}" for i in range(20)], list("abcd")).astype({"a": "Float64"})
+    X = pd.DataFrame({"age": x[:, 0], "site": ["p", "q"] * 10}, frame.index)
+    result = impute(frame, X[::-1], m=2)
+    assert result.frames[1].index.equals(frame.index) and list(result.frames[1]) == list("abcd")
+    expected = impute(frame.to_numpy(float, na_value=np.nan), np.c_[x, np.arange(20) % 2], m=2).completed
+    np.testing.assert_allclose(result.frames[1], expected[1])
+    with pytest.raises(ValueError, match="one row for each label"):
+        impute(frame, X.reset_index(drop=True))
+
+
+def sessions(rng, n=30, shape=(10, 8), correlation=0.7):
+    _, _, coords, sigma = lattice(rng, n, shape, reach=2)
+    noise = rng.standard_normal((2, n, len(coords))) @ np.linalg.cholesky(sigma).T
+    return np.stack([noise[0], correlation * noise[0] + np.sqrt(1 - correlation**2) * noise[1]], -1), coords
+
+
+def test_joint_times_beat_separate_ones_and_are_calibrated(rng):
+    joint, apart, truth = [], [], []
+    for _ in range(4):
+        Y, coords = sessions(rng)
+        hidden = np.zeros(Y.shape, bool)
+        hidden[:10, coords[:, 0] < 5, 1] = True
+        given = np.where(hidden, np.nan, Y)
+        joint.append(impute(given, coords=coords).completed[:, hidden])
+        apart.append(impute(given[..., 1], coords=coords).completed[:, hidden[..., 1]])
+        truth.append(Y[hidden])
+    ours, theirs = (diagnostics.score(np.hstack(own), np.hstack(truth)) for own in (joint, apart))
+    assert ours["rmse"] < 0.8 * theirs["rmse"]
+    assert 0.86 < ours["cov90"] < 0.94
+
+
+def test_a_time_basis_lends_strength_between_times(rng):
+    times = np.linspace(0, 1, 30)
+    free, smooth, truth = [], [], []
+    for _ in range(3):
+        Y = 3 * np.sin(3 * times + np.arange(4)[:, None]) + rng.standard_normal((9, 4, 30))
+        hidden = rng.permuted(np.broadcast_to(np.arange(9)[:, None, None] < 4, Y.shape), axis=0)
+        given = np.where(hidden, np.nan, Y)
+        free.append(impute(given, times=times).completed[:, hidden])
+        smooth.append(impute(given, times=times, time_basis=5).completed[:, hidden])
+        truth.append(Y[hidden])
+    without, with_basis = (diagnostics.score(np.hstack(own), np.hstack(truth)) for own in (free, smooth))
+    assert with_basis["rmse"] < 0.96 * without["rmse"]
+    assert 0.86 < with_basis["cov90"] < 0.94
+
+
+@pytest.mark.parametrize(
+    "change, message",
+    [
+        ({"Y": np.ones(5)}, "subjects x columns"),
+        ({"Y": [["a", "b"]]}, "array of numbers"),
+        ({"Y": np.c_[np.arange(8), np.full(8, np.nan)]}, "Columns 1 of Y have fewer"),
+        ({"X": np.ones(3)}, "one row for each"),
+        ({"X": np.full(8, np.nan)}, "X has missing"),
+        ({"X": np.eye(8)}, "fewer covariates"),
+        ({"coords": np.ones((5, 3))}, "coords must"),
+        ({"method": "magic"}, "Unknown method"),
+        ({"m": 0}, "between 1 and"),
+        ({"transform": "log"}, "log transform cannot"),
+        ({"bounds": (1, 0)}, "lower limit"),
+        ({"times": [1, 2]}, "need a Y of shape"),
+    ],
+)
+def test_bad_input_is_explained(rng, change, message):
+    Y = rng.standard_normal((8, 2))
+    Y[0, 0] = np.nan
+    with pytest.raises(ValueError, match=message):
+        impute(**({"Y": Y} | change))
+
+
+def test_unconverged_chains_warn(rng):
+    Y = with_gaps(rng, lattice(rng, 20, (3, 3))[0], 0.45)
+    with pytest.warns(UserWarning, match="max_sweeps"):
+        impute(Y, options={"max_sweeps": 1})
+
+
+def test_impute_loads_no_imaging_or_plotting_library():
+    code = (
+        "import sys, numpy as np, himce_bids; Y = np.random.rand(9, 4); Y[0, 0] = np.nan; himce_bids.impute(Y);"
+        "print(*{'nibabel', 'nilearn', 'matplotlib', 'bids', 'pandas'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
