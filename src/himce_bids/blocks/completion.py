@@ -19,7 +19,7 @@ FOLDS = 5
 ZONE, PARCEL = 45, 20
 # A map has few large holes, so its real ones fare some points better or worse than the borrowed ones. Too
 # narrow is the worse fault, so calibration aims this much above the nominal level there.
-MARGIN = 0.01
+MARGIN = 0.02
 
 
 @dataclass(frozen=True)

@@ -205,7 +205,7 @@ class Gifti(Surface):
         values = np.nan_to_num(self.read(path).values).round().astype(np.int32)
         names = nib.load(path).labeltable.get_labels_as_dict()
         names = {int(key): names.get(key) or "" for key in np.unique(values[values > 0])}
-        return Labels(np.maximum(values, 0), names, np.count_nonzero(values > 0))
+        return Labels(np.maximum(values, 0), names, int(np.sum(values > 0)))
 
 
 class Cifti(Surface):
@@ -268,4 +268,4 @@ class Cifti(Surface):
         values = np.maximum([lookup.get(key, 0) for key in keys(self.axis)], 0).astype(np.int32)
         table = getattr(image.header.get_axis(0), "label", [{}])[0]
         names = {int(key): table.get(key, ("",))[0] for key in np.unique(data[data > 0]).astype(int)}
-        return Labels(values, names, np.count_nonzero(data > 0))
+        return Labels(values, names, int(np.sum(data > 0)))

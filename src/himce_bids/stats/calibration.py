@@ -18,12 +18,15 @@ from ..engine.block import Array
 LEVEL = 0.9
 KNOTS = np.arange(4)  # the curve bends where log2(depth) passes each of these
 # Prior SDs, on the log scale. The traits are those of `Cells`, and then roughness x depth.
-OVERALL, PER_DOUBLING, SUBJECT = 0.3, 0.25, 0.15
+OVERALL, PER_DOUBLING, SUBJECT = 0.3, 0.2, 0.1
 TRAITS = (1.0, 0.3, 2.0, 1.0, 1.0)
+# The bridge scales a subject by its fine-scale variance, but deep in a hole its total variance counts. That
+# implies a slope of -1 on roughness x depth, where its prior is centred.
+SMOOTHNESS = -1.0
 # Density of log|z| at its 90% quantile, for Student-like z.
 DENSITY = 0.3
 # Heavy tails make intervals look too wide while the variance, which pooling uses, is not: so narrow little.
-LIMITS = (0.9, 4.0)
+LIMITS = (0.95, 4.0)
 GROUP_CELLS = 20
 MOST_SHARED = 0.4
 
@@ -124,7 +127,8 @@ def learn_calibration(cells: Cells, truth: Array, cluster: Array, n: int, aim: f
     worth = DENSITY / variance / max(np.sum(sums**2) / (len(needed) * variance), 1)
 
     prior = np.r_[OVERALL, np.full(len(KNOTS), PER_DOUBLING), TRAITS] ** -2.0
-    coefficients, effects = np.zeros(F.shape[1]), np.zeros(n)
+    centre = SMOOTHNESS * np.eye(F.shape[1])[-1]
+    coefficients, effects = centre, np.zeros(n)
     # Fisher scoring with the subject effects eliminated; the information matrix never changes.
     cross = worth * DENSITY * np.array([np.bincount(subject, column, n) for column in F.T])
     own = cross[0] + SUBJECT**-2
@@ -132,7 +136,7 @@ def learn_calibration(cells: Cells, truth: Array, cluster: Array, n: int, aim: f
     for _ in range(40):
         pull = worth * (special.expit((needed - F @ coefficients - effects[subject]) / 0.03) - (1 - aim))
         by_subject = np.bincount(subject, pull, n) - effects / SUBJECT**2
-        step = solver @ (F.T @ pull - prior * coefficients - cross @ (by_subject / own))
+        step = solver @ (F.T @ pull - prior * (coefficients - centre) - cross @ (by_subject / own))
         shift = (by_subject - step @ cross) / own
         largest = max(abs(step).max(), abs(shift).max())
         damping = min(0.7, 0.25 / max(largest, 1e-12))

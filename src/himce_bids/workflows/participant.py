@@ -144,6 +144,14 @@ def _write_maps(study: Study, completion: Completion, job: Job) -> None:
                 advance()
 
 
+def _write_masks(studies: list[Study], job: Job, events: Events) -> None:
+    def write(item: tuple[File, list[derivatives.MaskUse]]) -> None:
+        derivatives.write_mask(job.output.root, studies[0].settings.m, *item, events=events)
+
+    masks = [own for own in _mask_uses(studies).values() if own[0].subject in job.subjects]
+    list(in_threads(write, masks, job.threads(studies[0])))
+
+
 def _run_study(study: Study, job: Job, shared: bool) -> None:
     log.log(STATUS, f"{' and '.join(part.series.name for part in study.parts)}: {len(study.subjects)} subjects.")
     completion = _impute(study, job, shared)
@@ -222,14 +230,7 @@ def run(
                         job,
                         shared=len(subjects) < len(everyone),
                     )
-                uses = [own for own in _mask_uses(studies).values() if own[0].subject in job.subjects]
-                list(
-                    in_threads(
-                        lambda own: derivatives.write_mask(out, m, own[0], own[1], events),
-                        uses,
-                        job.threads(studies[0]),
-                    )
-                )
+                _write_masks(studies, job, events)
             else:
                 log.log(STATUS, "These subjects were already finished with the same inputs and settings.")
             with output.record() as record:
