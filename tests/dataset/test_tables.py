@@ -18,6 +18,8 @@ FORMS = {
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 without mark": CLEAN.encode("utf-16-le"),
     "cp1252": CLEAN.encode("cp1252"),
+    "mixed encodings": CLEAN.encode().replace("ü".encode(), b"\xfc", 1),
+    "full-width digits": CLEAN.replace("31", "\uff13\uff11"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "commas": CLEAN.replace("\t", ","),

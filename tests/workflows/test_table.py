@@ -73,6 +73,8 @@ def test_bad_tables_are_explained(profiles, himce, tmp_path):
     frame.to_csv(path, index=False)
     assert "line 3: p0 already has a row" in himce("table", path, tmp_path / "out", "--id", "who", code=65)
     assert "no column 'depth'" in himce("table", path, tmp_path / "out", *LONG, "depth", code=65)
+    frame.assign(who=frame["who"].replace("p1", "Mean")).to_csv(path, index=False)
+    assert "line 92: 'Mean' is a summary" in himce("table", path, tmp_path / "out", *LONG, code=65)
     frame.loc[5, "score"] = "<0.1"
     frame.to_csv(path, index=False)
     assert "line 7: '<0.1'" in himce("table", path, tmp_path / "out", *LONG, code=65)

@@ -115,6 +115,13 @@ def read_layout(path: Path, columns: Columns, covariates: Sequence[str], events:
     ids = (
         _required(table, key, table.frame[key]) if key else pd.Series(table.frame.index.astype(str), table.frame.index)
     )
+    summaries = ids[ids.str.fullmatch(r"(grand )?total|sum|mean|average|median|sd|std|stdev", case=False)]
+    if len(summaries):
+        raise DataError(
+            f"{path}, line {summaries.index[0]}: {summaries.iloc[0]!r} is a summary, not a subject. Remove that row."
+        )
+    if key is None:
+        events.warn(f"{path.name} has no column of identifiers, so each row is a subject. Name one with --id.")
     own = [found for name in covariates if (found := table.find(name))]
     names = _value_columns(table, columns, [key or "", *place, *own], events)
 

@@ -1,13 +1,14 @@
 """A first reading of every map: is it sound, and what does it lack?"""
 
 import hashlib
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 from isal import isal_zlib
-from joblib import Parallel, delayed
 
 from ..engine.block import Array
 from ..errors import DataError, HimceError, Problems, some
@@ -21,7 +22,13 @@ T = TypeVar("T")
 
 def in_threads(work: Callable[[Any], T], items: Iterable[Any], threads: int) -> Iterator[T]:
     """Results in order. Threads suffice for files, as compression and array work release the GIL."""
-    return Parallel(threads, backend="threading", return_as="generator", batch_size=1)(map(delayed(work), items))
+    with ThreadPoolExecutor(threads) as pool:
+        waiting: deque[Future[T]] = deque()
+        for item in items:
+            waiting.append(pool.submit(work, item))
+            if len(waiting) > 2 * threads:  # a slow consumer must not let whole maps pile up
+                yield waiting.popleft().result()
+        yield from (future.result() for future in waiting)
 
 
 @dataclass(frozen=True)

@@ -61,7 +61,9 @@ def _decode(path: Path, events: Events) -> str:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
         events.warn(f"{path.name} is not UTF-8, so it was read as Windows-1252. If names look wrong, save it as UTF-8.")
-        text = raw.decode("cp1252", errors="replace")
+        # Only the offending bytes: a UTF-8 file with one cell pasted from elsewhere keeps its other accents.
+        text = raw.decode("utf-8", "surrogateescape")
+        text = re.sub("[\udc80-\udcff]", lambda odd: bytes([ord(odd[0]) & 255]).decode("cp1252", "replace"), text)
     if "\0" in text:
         raise DataError(f"{path} is not a text table. Save it as TSV or CSV in UTF-8.")
     return unicodedata.normalize("NFC", text.translate(_INVISIBLE)).replace("\r\n", "\n").replace("\r", "\n")
@@ -74,6 +76,11 @@ def _cell(text: str) -> str:
     if len(text) > 1 and text[0] == "'" and text[-1] == "'":
         return text[1:-1]
     return text[1:] if re.match(r"'[\d=+@-]", text) else text
+
+
+def _plain_digits(cell: str) -> str:
+    """A number with ASCII digits and minus sign, and without spaces or apostrophes between its thousands."""
+    return re.sub(r"(?<=\d)[ '\u2019](?=\d{3}\b)", "", unicodedata.normalize("NFKC", cell).replace("\u2212", "-"))
 
 
 def _rows(text: str, delimiter: str) -> list[Row]:
@@ -151,7 +158,8 @@ class Table:
         """A column's numbers, with NaN for absent cells and for text."""
         cells = self.frame[column]
         tidy = {
-            cell: re.sub(r"(?<=\d)[ '\u2019](?=\d{3}\b)", "", cell.replace("\u2212", "-")) for cell in cells.unique()
+            cell: re.sub(r"(?<=\d)[ '\u2019](?=\d{3}\b)", "", unicodedata.normalize("NFKC", cell))
+            for cell in cells.unique()
         }
         mark = self.decimal or self._decimal_mark(tidy.values())
         doubtful = [
@@ -211,7 +219,7 @@ def read_table(
         (line, cells)
         for line, cells in rows
         if [cell.lstrip("# ") for cell in cells] != header
-        and not re.fullmatch(r"[-=: ]+", "".join(cells))
+        and not re.fullmatch(r"[-=: ]+|```\w*", "".join(cells))
         and not (cells[0][:1] == "#" and len(cells) != len(header))
     ]
     if rows and all(len(cells) == len(header) + 1 for _, cells in rows) and any(cells[-1] for _, cells in rows):

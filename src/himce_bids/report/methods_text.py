@@ -5,10 +5,10 @@ from typing import Any
 from .verdict import PLURAL
 
 REFERENCES = {
-    "Huang and van Buuren": "Huang H-H, van Buuren S. HIMCE: High-dimensional multiple imputation via covariance-mode "
-    "updating for neuroimaging and spatiotemporal blocks. Preprint.",
+    "Huang and van Buuren, 2026": "Huang H-H, van Buuren S (2026). HIMCE: High-dimensional multiple imputation via "
+    "covariance-mode updating for neuroimaging and spatiotemporal blocks. arXiv:2605.04440.",
     "Lu et al., 2025": "Lu T, et al. (2025). A new multiple imputation method for high-dimensional neuroimaging data. "
-    "Human Brain Mapping.",
+    "Human Brain Mapping 46(5), e70161.",
     "Schafer, 1997": "Schafer JL (1997). Analysis of Incomplete Multivariate Data. Chapman & Hall.",
     "van Buuren and Groothuis-Oudshoorn, 2011": "van Buuren S, Groothuis-Oudshoorn K (2011). mice: Multivariate "
     "imputation by chained equations in R. J Stat Softw 45(3).",
@@ -19,9 +19,9 @@ REFERENCES = {
     "data using moment-based statistics and an F reference distribution. JASA 86(416).",
 }
 _METHODS = {
-    "himce": "a Gaussian block model with a conjugate prior (Huang and van Buuren), extended by a fitted covariance "
+    "himce": "a Gaussian block model with a conjugate prior (Huang and van Buuren, 2026), extended by a fitted covariance "
     "target, a noise scale per subject, and exact leave-one-out updates",
-    "himce-paper": "the published HIMCE chain (Huang and van Buuren)",
+    "himce-paper": "the published HIMCE chain (Huang and van Buuren, 2026)",
     "hima": "HIMA (Lu et al., 2025)",
     "mvn-da": "multivariate normal data augmentation (Schafer, 1997)",
     "mice": "screened Gaussian chained equations (van Buuren and Groothuis-Oudshoorn, 2011)",

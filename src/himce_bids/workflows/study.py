@@ -1,6 +1,7 @@
 """From a BIDS dataset to checked studies, ready to impute. Nothing here writes."""
 
 import hashlib
+import json
 import re
 from collections import defaultdict
 from collections.abc import Sequence
@@ -122,6 +123,7 @@ class Study:
             part.series.name: shared
             | {
                 "mask or ROIs": digest(part.reasons),
+                "sidecars or ROI names": digest(np.array(json.dumps([part.sidecars, self.atlas.names]))),
                 "maps": {str(part.files[subject].relative): scan.digest[:16] for subject, scan in part.scans.items()},
             }
             for part in self.parts
