@@ -19,8 +19,8 @@ REFERENCES = {
     "data using moment-based statistics and an F reference distribution. JASA 86(416).",
 }
 _METHODS = {
-    "himce": "a Gaussian block model with a conjugate prior (Huang and van Buuren, 2026), extended by a fitted covariance "
-    "target, a noise scale per subject, and exact leave-one-out updates",
+    "himce": "a Gaussian block model with a conjugate prior (Huang and van Buuren, 2026), extended by a fitted "
+    "covariance target, a noise scale per subject, and exact leave-one-out updates",
     "himce-paper": "the published HIMCE chain (Huang and van Buuren, 2026)",
     "hima": "HIMA (Lu et al., 2025)",
     "mvn-da": "multivariate normal data augmentation (Schafer, 1997)",
