@@ -49,6 +49,18 @@ def test_default_sampler_matches_mvn_da_under_the_same_prior(reference, form):
     assert abs(np.corrcoef(draws.T) - np.corrcoef(expected.T)).max() < 0.1
 
 
+def test_batches_of_rows_give_the_draws_of_single_rows(rng, monkeypatch):
+    Z, _, _, sigma = lattice(rng, n=30)
+    free, which, drawn = rng.random(Z.shape) < 0.3, np.arange(30) % 4 > 0, []
+    for size in (1, 5, 30):
+        monkeypatch.setattr("himce_bids.engine.sampler.BATCH", size)
+        sampler = Sampler(np.tile(Z, (2, 1, 1)), free, 9 * sigma, 60)
+        sampler.sweep_augmented(Noise(np.random.default_rng(1), 2), which[sampler.rows])
+        drawn.append(sampler.Z)
+    np.testing.assert_array_equal(drawn[0][0] != Z, free & which[:, None])
+    np.testing.assert_allclose(drawn[1:], [drawn[0], drawn[0]], atol=1e-9)
+
+
 def test_mvn_da_matches_the_closed_form_posterior(rng):
     Y, x, _, _ = lattice(rng, n=15, shape=(3, 1))
     X, df = np.c_[np.ones(15), x], 6

@@ -15,6 +15,8 @@ from .time_basis import redraw_around_basis
 # Chains stop once this share of the squared distance between two starts is left.
 FORGOTTEN = 0.05
 BRISK = 0.35
+# A full sweep costs about one shortcut sweep for every so many rows.
+ROWS_PER_SHORTCUT = 40
 FIT_ROUNDS = 4
 FIT_COLUMNS = 120
 
@@ -87,9 +89,11 @@ def run_chains(model: Model, target: Target, chains: int, rng: np.random.Generat
 
     noise, initial = Noise(rng, chains + 1, shadow=True), distances()
     memory: list[float] = []
+    # The shortcut is given up once a sweep forgets too little, but not before it has cost as much as one full sweep.
+    patience = min(len(sampler.rows) // ROWS_PER_SHORTCUT, options.max_sweeps // 4)
     while len(sampler.rows) and len(memory) < options.max_sweeps:
-        # The shortcut is given up as soon as a sweep forgets too little.
-        sampler.sweep(noise, shortcut=all(now < BRISK * before for before, now in pairwise([1, *memory])))
+        brisk = all(now < BRISK * before for before, now in pairwise([1, *memory]))
+        sampler.sweep(noise, shortcut=brisk or len(memory) < patience)
         memory.append(float(np.max(distances() / initial)))
         if len(memory) >= options.min_sweeps and memory[-1] < FORGOTTEN:
             break

@@ -16,6 +16,8 @@ from .linalg import cholesky, inverse_and_logdet, inverse_root, solve_roots
 
 # A row is light if its gaps are under this share of the degrees of freedom.
 LIGHT = 0.25
+# Rows of Lambda Z are formed this many at a time and then kept current: one by one, each would read all of Z.
+BATCH = 24
 
 
 class Noise:
@@ -101,10 +103,19 @@ class Sampler:
         for c in range(chains):
             half = blas.dtrsm(1, cholesky(white[c] @ white[c].T + np.eye(rows)), bartlett[c], lower=1, trans_a=1)
             precision[c] = half @ half.T
-        for i, gap, root in self._chosen(which):
-            own = precision[:, i, i, None]
-            pull = (precision[:, i, None] @ Z)[:, 0] @ self.precision[gap].T @ root.T
-            Z[:, i, gap] += (noise.normal(len(gap)) / np.sqrt(own) - pull / own) @ root
+        chosen = self._chosen(which)
+        for first in range(0, len(chosen), BATCH):
+            batch = chosen[first : first + BATCH]
+            members = [i for i, _, _ in batch]
+            weights = precision[:, members]
+            before, within = weights @ Z, weights[:, :, members]
+            changes = np.zeros_like(before)
+            for at, (i, gap, root) in enumerate(batch):
+                own = within[:, at, at, None]
+                now = before[:, at] + (within[:, at, None, :at] @ changes[:, :at])[:, 0]
+                pull = now @ self.precision[gap].T @ root.T
+                changes[:, at, gap] = (noise.normal(len(gap)) / np.sqrt(own) - pull / own) @ root
+            Z[:, members] += changes
 
     def sweep_rows(self, noise: Noise, which: Array) -> None:
         """Update through G = I + Z Q Z': regress the row on the others, then krige what is left."""
