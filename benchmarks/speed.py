@@ -9,6 +9,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import nibabel as nib
@@ -126,9 +127,16 @@ def large_roi(folder: Path) -> None:
 
 
 def workers(folder: Path) -> None:
-    data = cohort(folder / "data", 100, 3)
-    one, two = (measure(f"100 subjects, 3 mm, {count} workers", data, "--nprocs", count, "-m", 2) for count in (1, 2))
-    print(f"Two workers against one, imputation: {one[1] / two[1]:.2f} times as fast")
+    """Two separate one-worker runs at once show what the machine's second core is worth."""
+    data = cohort(folder / "data", 100, 2)
+
+    def stage(count: int) -> float:
+        return measure(f"100 subjects, 2 mm, --nprocs {count}", data, "--nprocs", count, "-m", 2)[1]
+
+    one, two = stage(1), stage(2)
+    with ThreadPoolExecutor(2) as threads:
+        beside = np.mean(list(threads.map(stage, (1, 1))))
+    print(f"Two workers against one, imputation: {one / two:.2f} times as fast; two whole runs: {2 * one / beside:.2f}")
 
 
 def show_help(_: Path) -> None:
