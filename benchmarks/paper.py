@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 from himce_bids import diagnostics, impute
 from himce_bids.report import figures
-from himce_bids.report.summary import distributions
+from himce_bids.report.evidence import distributions
 
 VARIANTS = {
     "hima": {"method": "hima"},

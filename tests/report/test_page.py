@@ -64,3 +64,20 @@ def test_outliers_and_an_ignored_cause_of_missingness_are_flagged(cohort, app, r
     assert "associated with scanner" in app(cohort.root, cohort.out, "participant", "--covariates")
     flags = {row["subject"]: row["flag"] for row in summary(cohort.out)["tables"]["subjects"]}
     assert (flags["sub-02"], flags["sub-03"], flags["sub-04"]) == ("noisy", "", "many gaps")
+
+
+def test_the_headline_speaks_for_the_atlas_if_it_has_the_evidence(cohort, app, rng, tmp_path):
+    write_dataset(cohort.root, np.where(corner_holes(30), 0, smooth_maps(rng, 30)))
+    labels = np.zeros(SHAPE, "i2")
+    for side, scope in ((3, "in the atlas"), (1, "everywhere")):
+        labels[:] = 0
+        labels[:side, :side, :side] = 1
+        atlas = save(tmp_path / "atlas.nii", labels)
+        said = app(cohort.root, cohort.out, "participant", "--atlas", atlas, "--overwrite")
+        result = summary(cohort.out)
+        rows = {row["scope"]: row for row in result["tables"]["validation"]}
+        inside, outside = rows["in the atlas"], rows["outside the atlas"]
+        assert inside["withheld"] == result["tables"]["rois"][1]["withheld"]
+        assert inside["withheld"] + outside["withheld"] == rows["everywhere"]["withheld"]
+        assert result["validation"]["cov90"] == pytest.approx(rows[scope]["cov90"])
+        assert ("values in the atlas" in " ".join(said.split())) == (scope == "in the atlas")

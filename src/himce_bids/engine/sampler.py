@@ -110,7 +110,7 @@ class Sampler:
             weights = precision[:, members]
             before, within = weights @ Z, weights[:, :, members]
             changes = np.zeros_like(before)
-            for at, (i, gap, root) in enumerate(batch):
+            for at, (_, gap, root) in enumerate(batch):
                 own = within[:, at, at, None]
                 now = before[:, at] + (within[:, at, None, :at] @ changes[:, :at])[:, 0]
                 pull = now @ self.precision[gap].T @ root.T

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .verdict import PLURAL
+from .verdict import PLURAL, where
 
 REFERENCES = {
     "Huang and van Buuren, 2026": "Huang H-H, van Buuren S (2026). HIMCE: High-dimensional multiple imputation via "
@@ -48,7 +48,8 @@ def imputation_paragraph(summary: dict[str, Any], version: str) -> str:
         )
     if scores:
         text += (
-            f" Of {scores['withheld']:,} withheld values{', scored out of fold' * bool(summary['calibration'])}, "
+            f" Of {scores['withheld']:,} withheld values{where(scores)}"
+            f"{', scored out of fold' * bool(summary['calibration'])}, "
             f"central 90% intervals held {scores['cov90']:.1%}; the RMSE was {scores['rmse']:.2f} SD, against "
             f"{scores['rmse_mean_fill']:.2f} for mean filling."
         )

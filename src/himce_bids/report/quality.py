@@ -24,6 +24,7 @@ TABLES = (
     "depths",
     "blocks",
     "traces",
+    "validation",
     "distributions",
     "pit",
 )
@@ -76,7 +77,9 @@ def write_quality(out: Path, cohort: Cohort, completion: Completion, validation:
             "figures": list(pictures),
             "examples": [example.subject for example in examples],
             "tables": {
-                name: records(tables[name]) for name in ("reasons", "subjects", "rois", "associations", "depths")
+                name: records(tables[name])
+                for name in ("reasons", "subjects", "rois", "associations", "depths", "validation")
+                if name in tables
             },
         },
     )

@@ -11,16 +11,12 @@ from scipy import stats
 
 from ..blocks.completion import Completion
 from ..blocks.coverage import MEANINGS, Reason
-from ..blocks.validation import Validation, summarise
+from ..blocks.validation import Validation
 from ..dataset.spaces import View
 from ..engine.block import Array
 from ..errors import some
 from ..events import Events
-
-DEPTH_EDGES = np.array([1.5, 2.5, 4.5, 8.5])
-# An ROI or a depth is flagged if its coverage is below this beyond doubt: many are looked at, each with few subjects.
-LEAST_COVERAGE = 0.85
-SCORES = ["withheld", "borrowers", "rmse", "rmse_mean_fill", "crps", "cov50", "cov90", "cov95", "cov90_se"]
+from .evidence import DEPTH_EDGES, distributions, pit_table, scores_by, scores_by_scope
 
 
 @dataclass(frozen=True)
@@ -73,16 +69,6 @@ def _missingness(cohort: Cohort, regions: Array, region: Array) -> tuple[Array, 
     return np.array(gaps), np.bincount(region[inside], minlength=len(regions))
 
 
-def _scores_by(cells: pd.DataFrame | None, keys: Array | None, index: Array) -> pd.DataFrame:
-    rows = {} if cells is None else {key: summarise(own) for key, own in cells.groupby(keys)}
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=SCORES, dtype=float).reindex(index)
-    table["withheld"] = table["withheld"].fillna(0).astype(int)
-    allowance = stats.t.ppf(0.999, table["borrowers"] - 1) * table["cov90_se"]
-    low = table["cov90"] + allowance < LEAST_COVERAGE
-    thin = (table["withheld"] < 50) | (table["borrowers"] < 3)
-    return table.assign(evidence=np.select([low, thin], ["too narrow", "thin"], "")).reset_index(drop=True)
-
-
 def _associations(cohort: Cohort, share: Array) -> pd.DataFrame:
     """Rank tests of each subject's missing share against each covariate, with Holm's correction."""
     rows = []
@@ -117,7 +103,7 @@ def _depths(cohort: Cohort, completion: Completion, cells: pd.DataFrame | None) 
     ]
     keys = None if cells is None else np.digitize(cells["depth"], DEPTH_EDGES)
     table = pd.DataFrame({"depth": [f"{name} {cohort.depth_unit}" for name in names], "imputed_values": counts})
-    table = table.join(_scores_by(cells, keys, np.arange(len(counts))))
+    table = table.join(scores_by(cells, keys, np.arange(len(counts))))
     return table[(table["imputed_values"] > 0) | (table["withheld"] > 0)]
 
 
@@ -145,24 +131,6 @@ def _blocks(cohort: Cohort, completion: Completion) -> tuple[pd.DataFrame, pd.Da
         traces += [(patch.index, sweep + 1, left) for sweep, left in enumerate(memory)]
     columns = ["block", "roi", "imputed", "halo", "sweeps", "effective_draws", "converged", "prior_weight", "failed"]
     return pd.DataFrame(rows, columns=columns), pd.DataFrame(traces, columns=["block", "sweep", "start_left"])
-
-
-def distributions(cells: pd.DataFrame) -> pd.DataFrame:
-    """The paper's overlay: densities of withheld truth, pooled draws and posterior means."""
-    edges = np.linspace(-4, 4, int(np.clip(np.sqrt(len(cells)), 10, 48)) + 1)
-    densities = {
-        name: np.histogram(cells[own], edges)[0] / (len(cells) * (edges[1] - edges[0]))
-        for name, own in (("truth", "truth"), ("draws", "draw"), ("means", "mean"))
-    }
-    return pd.DataFrame({"value": (edges[1:] + edges[:-1]) / 2, **densities})
-
-
-def _pit_table(cells: pd.DataFrame, mean_pit: Array) -> pd.DataFrame:
-    sets = {"all": cells["pit"], "deep": cells["pit"][cells["depth"] >= DEPTH_EDGES[1]], "roi_means": mean_pit}
-    densities = {
-        name: np.histogram(values, 10, (0, 1), density=True)[0] for name, values in sets.items() if len(values)
-    }
-    return pd.DataFrame({"pit": np.arange(0.05, 1, 0.1), **densities})
 
 
 def summarise_series(
@@ -208,7 +176,7 @@ def summarise_series(
             - (regions == 0) * count(Reason.NO_DATA, Reason.EXCLUDED),
             "missing_share": gaps.sum(0) / np.maximum(sizes * n, 1),
         }
-    ).join(_scores_by(cells, None if cells is None else cells["region"].to_numpy(), regions))
+    ).join(scores_by(cells, None if cells is None else cells["region"].to_numpy(), regions))
     rois.loc[rois["recovered"] == 0, "evidence"] = ""
     unseen = (count(Reason.NO_DATA) == count(*Reason)) & (regions > 0)
     rois["flag"] = np.select(
@@ -233,9 +201,13 @@ def summarise_series(
     }
     scores = None
     if validation is not None and cells is not None:
-        tables |= {"distributions": distributions(cells), "pit": _pit_table(cells, validation.mean_pit)}
-        means = validation.mean_pit
-        scores = summarise(cells) | {
+        scopes, means = scores_by_scope(cells), validation.mean_pit
+        tables |= {
+            "validation": pd.DataFrame(scopes),
+            "distributions": distributions(cells),
+            "pit": pit_table(cells, means),
+        }
+        scores = scopes[0] | {
             "roi_means": len(means),
             "roi_mean_cov90": np.mean(abs(means - 0.5) <= 0.45) if len(means) else None,
         }

@@ -5,11 +5,14 @@ from typing import Any
 import pandas as pd
 
 from ..errors import some
-from .summary import LEAST_COVERAGE
+from .evidence import BORROWERS, CELLS, EVERYWHERE, LEAST_COVERAGE, PRECISION
 
-# Evidence is thin below these.
-CELLS, BORROWERS, PRECISION = 200, 8, 0.03
 PLURAL = {"voxel": "voxels", "vertex": "vertices", "column": "columns"}
+
+
+def where(scores: dict[str, Any]) -> str:
+    """The words that limit a claim to a part of the map."""
+    return "" if scores["scope"] == EVERYWHERE else f" {scores['scope']}"
 
 
 def _faults(summary: dict[str, Any], tables: dict[str, pd.DataFrame]) -> list[str]:
@@ -21,11 +24,14 @@ def _faults(summary: dict[str, Any], tables: dict[str, pd.DataFrame]) -> list[st
             f"{some(f'block {row.block} in {row.roi}' for row in failed.itertuples())}. Look for extreme "
             "values there, or try --transform normal-scores."
         )
-    if scores and scores["cov90"] < LEAST_COVERAGE:
-        faults.append(
-            f"The intervals are too narrow: 90% intervals held only {scores['cov90']:.0%} of withheld "
-            "values, so tests at imputed locations may be too liberal."
-        )
+    if scores:
+        overall = tables["validation"].set_index("scope", drop=False).loc[EVERYWHERE].to_dict()
+        worst = min(scores, overall, key=lambda own: own["cov90"])
+        if worst["cov90"] < LEAST_COVERAGE:
+            faults.append(
+                f"The intervals are too narrow: 90% intervals held only {worst['cov90']:.0%} of withheld "
+                f"values{where(worst)}, so tests at imputed locations may be too liberal."
+            )
     return faults
 
 
@@ -93,8 +99,8 @@ def verdict(summary: dict[str, Any], tables: dict[str, pd.DataFrame]) -> dict[st
     )
     if scores:
         statement += (
-            f" On observed values withheld in the shape of the real gaps, 90% intervals held "
-            f"{scores['cov90']:.0%}, and the error was {scores['rmse'] / scores['rmse_mean_fill']:.2f} times "
+            f" Observed values{where(scores)} were withheld in the shape of the real gaps: 90% intervals held "
+            f"{scores['cov90']:.0%} of them, and the error was {scores['rmse'] / scores['rmse_mean_fill']:.2f} times "
             "that of filling in the mean."
         )
     faults, cautions = _faults(summary, tables), _cautions(summary, tables)
