@@ -40,7 +40,7 @@ def scores_by(cells: pd.DataFrame | None, keys: Array | None, index: Array) -> p
     table["withheld"] = table["withheld"].fillna(0).astype(int)
     allowance = stats.t.ppf(0.999, table["borrowers"] - 1) * table["cov90_se"]
     low = table["cov90"] + allowance < LEAST_COVERAGE
-    thin = (table["withheld"] < 50) | (table["borrowers"] < 3)
+    thin = (table["withheld"] < 50) | (table["borrowers"] < 3) | (table["cov90_se"] > 0.1)
     return table.assign(evidence=np.select([low, thin], ["too narrow", "thin"], "")).reset_index(drop=True)
 
 

@@ -215,6 +215,9 @@ def group_maps(views: Sequence[View], z: Array, passed: Array, recovered: Array,
             _show(middle, view, np.where(passed, z, np.nan), cmap="RdBu_r", vmin=-size, vmax=size),
             _show(bottom, view, fmi, cmap="magma", vmin=0, vmax=0.6),
         ]
+        gained = (view.index >= 0) & (ground[view.index] == 1)
+        if min(gained.shape) > 1 and np.ptp(gained.astype(int)):
+            middle.contour(gained, [0.5], colors="#2e9e44", linewidths=0.8)
     for image, row, label in zip(images, axes, ("pooled z", "z, passing FDR", "missing information"), strict=True):
         figure.colorbar(image, cax=row[-1], label=label)
     return png(figure)

@@ -166,8 +166,9 @@ def findings(analysis: Analysis, fitted: Fitted, at: int) -> Findings:
     enough, needed = _enough(result.fmi[gaps], analysis.sample.record["imputations"])
     clusters = tables["clusters"]
     statement = (
-        f"{passed.sum():,} {PLURAL[analysis.sample.space.unit]} in {len(clusters):,} clusters pass FDR "
-        f"{options.alpha:g}; {passed[gaps].sum():,} of them lie outside the intersection mask."
+        f"{passed.sum():,} {PLURAL[analysis.sample.space.unit]} in {len(clusters):,} "
+        f"cluster{'s' * (len(clusters) != 1)} pass FDR {options.alpha:g}; "
+        f"{passed[gaps].sum():,} of them lie outside the intersection mask."
     )
     if kept and len(clusters):
         statement += f" {clusters['survives'].sum():,} of the clusters survive every shift."

@@ -43,7 +43,8 @@ def with_known_bounds(
             "so draws are not bounded. Set limits with --bounds."
         )
         return settings
-    events.note(f"Draws are kept between {known[0]:g} and {known[1]:g}, the range of this type of map.")
+    limits = f"between {known[0]:g} and {known[1]:g}" if np.isfinite(known[1]) else f"at {known[0]:g} or above"
+    events.note(f"Draws are kept {limits}, the range of this type of map.")
     return replace(settings, support=replace(settings.support, bounds=known))
 
 
