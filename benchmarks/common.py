@@ -47,6 +47,13 @@ def dropout(shape: tuple[int, ...], affine: np.ndarray, rng: np.random.Generator
     return gaps
 
 
+def read_maps(paths: list[Path]) -> tuple[np.ndarray, np.ndarray]:
+    """The maps, with NaN for zeros, and their affine."""
+    images = [nib.squeeze_image(nib.load(path)) for path in paths]
+    maps = np.array([image.get_fdata() for image in images])
+    return np.where(maps == 0, np.nan, maps), images[0].affine
+
+
 def write_dataset(root: Path, maps: Iterable[np.ndarray], affine: np.ndarray, covariates: pd.DataFrame) -> Path:
     for i, values in enumerate(maps):
         (root / NAME.format(i)).parent.mkdir(parents=True)

@@ -12,7 +12,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pandas as pd
-from common import app, dropout, markdown, write_dataset
+from common import app, dropout, markdown, read_maps, write_dataset
 from nilearn.datasets import load_mni152_brain_mask
 from nilearn.image import resample_to_img
 from scipy import stats
@@ -64,11 +64,10 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=8)
     parser.add_argument("--effect", type=float, default=0.5, help="planted slope, in voxel SDs per SD of the covariate")
     options, rng = parser.parse_args(), np.random.default_rng(0)
-    images = [nib.squeeze_image(nib.load(path)) for path in options.maps]
-    maps = np.array([image.get_fdata() for image in images])
-    brain = resample_to_img(load_mni152_brain_mask(), images[0], interpolation="nearest").get_fdata() > 0
-    maps[maps == 0] = np.nan
-    results = pd.concat(repeat(maps, images[0].affine, brain, options.effect, rng) for _ in range(options.repeats))
+    maps, affine = read_maps(options.maps)
+    grid = nib.Nifti1Image(maps[0], affine)
+    brain = resample_to_img(load_mni152_brain_mask(), grid, interpolation="nearest").get_fdata() > 0
+    results = pd.concat(repeat(maps, affine, brain, options.effect, rng) for _ in range(options.repeats))
     print(markdown(results.groupby(level=0, sort=False).agg(lambda own: f"{own.mean():.3f} ({own.sem():.3f})")))
 
 
