@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from ..engine.block import Array, Block, observed_fit
 
@@ -49,17 +50,24 @@ def _residuals(Y: Array, X: Array, scales: Array) -> Array:
 
 
 def _scales(Y: Array, X: Array) -> Array:
-    """Scales shrunk towards 1 as far as chance can explain their spread."""
+    """Scales shrunk towards 1 as far as chance can explain their spread.
+
+    A subject's mean square is taken as chi-square on its count of independent columns, whose log has a known
+    bias and variance. Only spread beyond two standard errors of that counts: false scales would feed on
+    themselves, as a subject that seems quiet gains weight in the fit and then seems quieter.
+    """
     logs = np.zeros(len(Y))
     for _ in range(6):
         residuals = _residuals(Y, X, np.exp(logs))
         share = np.isfinite(residuals).mean(1)
         if (share > 0).sum() < 3:
             break
-        raw = logs + 0.5 * np.log(np.maximum(_row_means(residuals**2), 1e-4))
+        independent = _independent_columns(residuals) * np.sqrt(share)
+        half = np.maximum(np.minimum(independent, share * residuals.shape[1]), 1) / 2
+        raw = logs + 0.5 * (np.log(np.maximum(_row_means(residuals**2), 1e-4) * half) - special.digamma(half))
         raw = np.where(share > 0, raw - raw[share > 0].mean(), 0)
-        noise = 0.5 / np.maximum(_independent_columns(residuals) * np.sqrt(share), 1e-9)
-        real = max(np.average(raw**2 - noise, weights=share**2), 0)
+        noise, weights = special.polygamma(1, half) / 4, share**2 / np.sum(share**2)
+        real = max(weights @ (raw**2 - noise) - 2 * np.sqrt(2 * np.sum((weights * noise) ** 2)), 0)
         previous, logs = logs, raw * real / (real + noise)
         if abs(logs - previous).max() < 0.02:
             break

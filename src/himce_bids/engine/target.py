@@ -10,7 +10,7 @@ from .kernels import Kernel
 from .linalg import inverse_and_logdet
 
 LOG_SCALE = (-4.0, 4.0)
-LOG_WEIGHT = (float(np.log(3)), float(np.log(5000)))
+WEIGHT = (3.0, 5000.0)
 
 
 @dataclass(frozen=True)
@@ -50,17 +50,28 @@ def negative_log_evidence(x: Array, kernel: Kernel, residuals: Array, df: float)
     return -value / (df * p), -gradient / (df * p)
 
 
+def most_weight(p: int, parameters: int, df: float) -> float:
+    """How many subjects a target can stand for, when it and the p SDs were fitted to `df` of them.
+
+    It knows more than the sample only as far as each fitted number pools several covariances. With a few
+    columns it merely copies the sample, which the marginal likelihood would reward with near certainty.
+    """
+    pooled = p * (p + 1) / 2 / (p + parameters)
+    return float(np.clip(df * (pooled - 1) / 2, *WEIGHT))
+
+
 def fit_target(start: Target, kernel: Kernel, residuals: Array, df: float, iterations: int) -> Target:
     """Maximise the marginal likelihood of complete, standardised residuals (rows, p)."""
     if len(residuals) > residuals.shape[1]:
         residuals = np.asarray(np.linalg.qr(residuals, mode="r"))  # the same scatter in fewer rows
+    weights = np.log([WEIGHT[0], most_weight(residuals.shape[1], len(kernel.bounds), df)])
     found = optimize.minimize(
         negative_log_evidence,
-        np.r_[start.theta, np.log(start.scale), np.log(start.weight)],
+        np.r_[start.theta, np.log(start.scale), np.clip(np.log(start.weight), *weights)],
         args=(kernel, residuals, df),
         jac=True,
         method="L-BFGS-B",
-        bounds=[*kernel.bounds, LOG_SCALE, LOG_WEIGHT],
+        bounds=[*kernel.bounds, LOG_SCALE, tuple(weights)],
         options={"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 2e-5},
     ).x
     return Target(found[:-2], start.kernel, float(np.exp(found[-2])), float(np.exp(found[-1])))
