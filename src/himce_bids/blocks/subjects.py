@@ -53,8 +53,8 @@ def _scales(Y: Array, X: Array) -> Array:
     """Scales shrunk towards 1 as far as chance can explain their spread.
 
     A subject's mean square is taken as chi-square on its count of independent columns, whose log has a known
-    bias and variance. Only spread beyond two standard errors of that counts: false scales would feed on
-    themselves, as a subject that seems quiet gains weight in the fit and then seems quieter.
+    bias and variance. With few cells per subject, only spread beyond two standard errors counts: false scales
+    would feed on themselves, as a subject that seems quiet gains weight in the fit and then seems quieter.
     """
     logs = np.zeros(len(Y))
     for _ in range(6):
@@ -62,12 +62,13 @@ def _scales(Y: Array, X: Array) -> Array:
         share = np.isfinite(residuals).mean(1)
         if (share > 0).sum() < 3:
             break
-        independent = _independent_columns(residuals) * np.sqrt(share)
-        half = np.maximum(np.minimum(independent, share * residuals.shape[1]), 1) / 2
+        cells = np.maximum(share * residuals.shape[1], 1)
+        half = np.clip(_independent_columns(residuals) * np.sqrt(share), 1, cells) / 2
         raw = logs + 0.5 * (np.log(np.maximum(_row_means(residuals**2), 1e-4) * half) - special.digamma(half))
         raw = np.where(share > 0, raw - raw[share > 0].mean(), 0)
         noise, weights = special.polygamma(1, half) / 4, share**2 / np.sum(share**2)
-        real = max(weights @ (raw**2 - noise) - 2 * np.sqrt(2 * np.sum((weights * noise) ** 2)), 0)
+        error = np.sqrt(2) * np.linalg.norm(weights * special.polygamma(1, cells / 2) / 4)
+        real = max(weights @ (raw**2 - noise) - 2 * error, 0)
         previous, logs = logs, raw * real / (real + noise)
         if abs(logs - previous).max() < 0.02:
             break
