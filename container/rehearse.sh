@@ -21,6 +21,6 @@ unshare --mount --net bash -euc '
     if touch "$1/data/probe" 2>/dev/null; then echo "the root is still writable"; exit 1; fi
     for level in participant group; do
         setpriv --reuid 54321 --regid 54321 --clear-groups \
-            env -i HOME=/nonexistent TMPDIR="$1/scratch" PYTHONPATH="$1/host" PYTHONNOUSERSITE=1 \
+            env -i HOME=/nonexistent TMPDIR="$1/scratch" PYTHONPATH="$1/host" \
             "$1/app/bin/himce-bids" "$1/data" "$1/scratch/out" "$level" --nprocs 2
     done' rehearse "$top"
