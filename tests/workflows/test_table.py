@@ -80,6 +80,16 @@ def test_bad_tables_are_explained(profiles, himce, tmp_path):
     assert "line 7: '<0.1'" in himce("table", path, tmp_path / "out", *LONG, code=65)
 
 
+def test_other_measures_of_a_long_table_are_not_taken_for_broken_covariates(himce, tmp_path, rng):
+    frame = pd.DataFrame({"id": np.repeat(range(12), 5), "node": np.tile(range(5), 12), "md": rng.random(60)})
+    frame = frame.assign(y=np.r_[np.nan, rng.random(59)], age=np.r_[99, 20 + frame["id"][1:]])
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    words = ["table", tmp_path / "t.csv", tmp_path / "out", "--id", "id", "--position", "node", "--values", "y"]
+    said = himce(*words)
+    assert "disagree on age" in said and "disagree on md" not in said
+    assert "disagree on md" in himce(*words, "--covariates", "md", code=65)
+
+
 @pytest.mark.skipif(not (SHARED / "afq").exists(), reason="the AFQ sample is absent")
 def test_real_tract_profiles(himce, tmp_path):
     columns = ["--id", "subjectID", "--block", "tractID", "--position", "nodeID", "--values", "fa", "-m", 2]

@@ -142,6 +142,10 @@ def read_layout(path: Path, columns: Columns, covariates: Sequence[str], events:
         raise DataError(f"{path} has more than the limit of {limits.SUBJECTS:,} subjects. Split it.")
     participants = Participants(pd.DataFrame(index=pd.Index(subjects, dtype=object)))
     rest = [name for name in table.frame if name not in (key, *place, *names)]
+    varying = (frame[rest].groupby(ids).nunique() > 1).mean() > 0.5
+    if others := [name for name in rest if varying[name] and name not in own]:
+        events.note(f"Columns that vary within subjects and are copied unchanged: {some(others)}.")
+        rest = [name for name in rest if name not in others]
     participants.add(Table(path, table.frame[rest], table.delimiter, table.decimal), ids, events)
     if columns.covariate_table:
         add_subject_table(participants, columns.covariate_table, None, list(subjects), events, True, hints)
