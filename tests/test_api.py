@@ -101,10 +101,11 @@ def test_constant_and_duplicated_columns_and_an_empty_row(rng, method):
         assert 0.4 < draws[:, 0, :3].std(0).mean() / Y[:, :3].std() < 2
 
 
-def test_a_level_that_nobody_shows_gives_wide_but_sane_draws(rng):
+@pytest.mark.parametrize("method, columns", [("himce", 10), ("mice", 1)])
+def test_a_level_that_nobody_shows_gives_wide_but_sane_draws(rng, method, columns):
     Y, _, coords, _ = lattice(rng)
-    Y[:8, :10] = np.nan
-    draws = impute(Y, np.arange(40) < 8, coords=coords).completed[:, :8, :10]
+    Y[:8, :columns] = np.nan
+    draws = impute(Y, np.arange(40) < 8, coords=coords, method=method).completed[:, :8, :columns]
     assert 1 < draws.std(0).mean() < 6
 
 

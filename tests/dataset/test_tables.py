@@ -5,7 +5,7 @@ import pytest
 from himce_bids.dataset.atlas import read_names
 from himce_bids.dataset.covariates import choose_covariates
 from himce_bids.dataset.participants import read_participants
-from himce_bids.dataset.tables import table_text
+from himce_bids.dataset.tables import read_table, table_text
 from himce_bids.errors import DataError
 from himce_bids.events import Events
 
@@ -153,3 +153,9 @@ def test_label_names_are_joined_by_index(tmp_path, content):
 def test_formulas_stay_text_and_numbers_stay_numbers():
     text = table_text(pd.DataFrame({"=a": ["=cmd()", "-x", "-1.5"], "b": [-1.0, 2, np.nan]}))
     assert text == "'=a\tb\n'=cmd()\t-1\n'-x\t2\n-1.5\tn/a\n"
+
+
+def test_spellings_of_one_level_are_merged(tmp_path):
+    (tmp_path / "t.csv").write_text("id,tract\n1,cst\n2,cst\n3,CST.\n4,\uff43\uff53\uff54\n5,c.st\n", "utf-8")
+    levels = read_table(tmp_path / "t.csv", ["id"], Events()).levels("tract", Events())
+    assert list(levels) == ["cst"] * 4 + ["c.st"]

@@ -88,3 +88,9 @@ def test_observed_cell_map_rescales_only_when_needed_and_removes_bias(rng, true_
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         impute(np.eye(5), method="himce-paper", options=options)
+
+
+def test_one_held_out_cell_predicted_near_zero_does_not_set_a_wild_slope(rng):
+    draws = np.linspace(-1, 1, 20)[:, None] + 1e-3
+    learned = learn_map(draws, np.array([1e-3]), np.array([1.5]), np.array([0]), 1, rng)
+    assert learned.b[0] == pytest.approx(1, abs=0.01)

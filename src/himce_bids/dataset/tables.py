@@ -187,13 +187,14 @@ class Table:
         return cells.map({cell: parse(text) for cell, text in tidy.items()}).astype(float)
 
     def levels(self, column: str, events: Events) -> pd.Series:
-        """A column's text, with spellings that differ only in letter case merged."""
+        """A column's text, with spellings that differ only in letter case, width or a final full stop merged."""
         cells = self.frame[column]
+        keys = {cell: unicodedata.normalize("NFKC", cell).casefold().rstrip(".") or cell for cell in set(cells)}
         usual: dict[str, str] = {}
         for level, _ in sorted(Counter(cells).items(), key=lambda item: (-item[1], item[0])):
-            if usual.setdefault(level.casefold(), level) != level:
-                events.note(f"{self.path.name}: {level!r} in {column} was read as {usual[level.casefold()]!r}.")
-        return cells.map(lambda cell: usual[cell.casefold()])
+            if usual.setdefault(keys[level], level) != level:
+                events.note(f"{self.path.name}: {level!r} in {column} was read as {usual[keys[level]]!r}.")
+        return cells.map(lambda cell: usual[keys[cell]])
 
 
 def read_table(

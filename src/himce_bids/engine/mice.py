@@ -7,6 +7,7 @@ import numpy as np
 
 from .block import Array, Block, Draws, standardise
 from .conditional import regression_draws, screen
+from .model import SLOPE
 from .options import require_at_least
 
 
@@ -36,6 +37,8 @@ def regressions(
         neighbours = best[j, : max(seen.sum() - k, 0) // 2]
         design = np.concatenate([np.broadcast_to(X, (m, n, k)), filled[:, :, neighbours]], axis=2)
         penalty = ridge * np.sum(design**2, axis=1)
+        if np.linalg.matrix_rank(X[seen]) < k:  # say, a level that nobody shows: its slope would be boundless
+            penalty[:, 1:k] = np.maximum(penalty[:, 1:k], SLOPE)
         df = seen.sum() - design.shape[2]
         estimate, drawn, sigma = regression_draws(design[:, seen], filled[:, seen, j], penalty, df, rng)
         yield int(j), (design @ estimate[:, :, None])[:, :, 0], (design @ drawn[:, :, None])[:, :, 0], sigma

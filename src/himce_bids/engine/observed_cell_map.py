@@ -42,14 +42,15 @@ def learn_map(draws: Array, baseline: Array, truth: Array, columns: Array, p: in
     def total(values: Array) -> Array:
         return np.bincount(columns, values, p)
 
-    def shrunk_slope(x: Array, y: Array) -> Array:
-        return total(x * y) / (total(x**2) + PRIOR_CELLS * max(np.mean(x**2), 1e-12))
+    def shrunk_slope(x: Array, y: Array, least: float = 1e-12) -> Array:
+        return total(x * y) / (total(x**2) + PRIOR_CELLS * max(np.mean(x**2), least))
 
     mean = draws.mean(0)
     w = 1 - np.clip(shrunk_slope(baseline - mean, truth - mean), 0, 1)
     blend = baseline + w[columns] * (mean - baseline)
     a = shrunk_slope(np.ones(len(truth)), truth - blend)
-    b = 1 + shrunk_slope(blend, truth - blend - a[columns])
+    # A few held-out cells may all be predicted near 0, which says nothing about the slope.
+    b = 1 + shrunk_slope(blend, truth - blend - a[columns], least=0.25)
     jitter, grid = rng.random(len(truth)), np.linspace(0.05, 0.95, 19)
 
     def faults(candidate: CellMap) -> Array:
