@@ -17,6 +17,7 @@ from common import NAME, app, dropout, markdown, read_maps, write_dataset
 from nilearn.image import resample_to_img
 
 from himce_bids import diagnostics
+from himce_bids.stats.calibration import group_means
 
 
 def repeat(maps: np.ndarray, affine: np.ndarray, atlas: Path, rng: np.random.Generator) -> dict[str, float]:
@@ -35,8 +36,7 @@ def repeat(maps: np.ndarray, affine: np.ndarray, atlas: Path, rng: np.random.Gen
         ]
     subject, *voxel = np.nonzero(scored)
     values = np.array([maps[scored], np.nanmean(given[:, *voxel], axis=0), *draws]) / maps[:, *voxel].std(0)
-    parts = pd.DataFrame(values.T).groupby([subject, labels[*voxel]])
-    means = parts.mean()[parts.size() >= 20].to_numpy().T
+    means = group_means(values, subject * (labels.max() + 1) + labels[*voxel])
     scores = diagnostics.score(values[2:], values[0])
     return {
         "RMSE": scores["rmse"],

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..engine.block import Array
 from ..stats.calibration import group_means
-from ..stats.scores import LEVELS, crps, pit
+from ..stats.scores import LEVELS, coverage, crps, pit
 from .completion import Completion
 
 
@@ -60,8 +60,8 @@ def validate(completion: Completion) -> Validation | None:
 
 def summarise(cells: pd.DataFrame) -> dict[str, float]:
     """Error and coverage of some withheld cells. The standard error counts subjects, not cells."""
-    off = abs(cells["pit"].to_numpy() - 0.5)
-    covered, subject = off <= 0.45, cells["subject"].to_numpy()
+    pits = cells["pit"].to_numpy()
+    covered, subject = abs(pits - 0.5) <= 0.45, cells["subject"].to_numpy()
     subjects = len(np.unique(subject))
     scatter = np.sum(np.bincount(subject, covered - covered.mean()) ** 2)
     error = np.sqrt(scatter * subjects / (subjects - 1)) / len(cells) if subjects > 1 else np.nan
@@ -71,6 +71,6 @@ def summarise(cells: pd.DataFrame) -> dict[str, float]:
         "rmse": float(np.sqrt(np.mean((cells["mean"] - cells["truth"]) ** 2))),
         "rmse_mean_fill": float(np.sqrt(np.mean((cells["fill"] - cells["truth"]) ** 2))),
         "crps": float(cells["crps"].mean()),
-        **{f"cov{level}": float(np.mean(off <= level / 200)) for level in LEVELS},
+        **{f"cov{level}": coverage(pits, level / 100) for level in LEVELS},
         "cov90_se": float(np.maximum(error, np.sqrt(0.09 / len(cells)))),
     }

@@ -16,6 +16,7 @@ from ..dataset.spaces import View
 from ..engine.block import Array
 from ..errors import some
 from ..events import Events
+from ..stats.scores import coverage
 from .evidence import DEPTH_EDGES, distributions, pit_table, scores_by, scores_by_scope
 
 
@@ -209,7 +210,7 @@ def summarise_series(
         }
         scores = scopes[0] | {
             "roi_means": len(means),
-            "roi_mean_cov90": np.mean(abs(means - 0.5) <= 0.45) if len(means) else None,
+            "roi_mean_cov90": coverage(means, 0.9) if len(means) else None,
         }
     summary = {
         "name": cohort.name,
