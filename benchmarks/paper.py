@@ -16,8 +16,8 @@ from common import markdown, paper_block, r_mice
 from matplotlib.figure import Figure
 
 from himce_bids import diagnostics, impute
-from himce_bids.report import figures
-from himce_bids.report.evidence import distributions
+from himce_bids.qc.evidence import distributions
+from himce_bids.report.figures import charts
 
 VARIANTS = {
     "hima": {"method": "hima"},
@@ -72,20 +72,20 @@ def table(scores: pd.DataFrame, columns: list[str]) -> str:
 
 def draw_figure(cells: pd.DataFrame, path: Path) -> None:
     shown = [name for name in ("hima", "himce-paper", "mice", "R mice", "himce") if name in set(cells["method"])]
-    with figures.style():
+    with charts.style():
         figure = Figure((2.3 * len(shown), 4.6), layout="constrained")
         axes = figure.subplots(2, len(shown), sharey="row")
         for name, (top, bottom) in zip(shown, axes.T, strict=True):
             own = cells[cells["method"] == name]
-            figures.overlay(top, distributions(own))
+            charts.overlay(top, distributions(own))
             bars = pd.DataFrame(
                 {"pit": np.arange(0.05, 1, 0.1), "all": np.histogram(own["pit"], 10, (0, 1), density=True)[0]}
             )
-            figures.pit_bars(bottom, bars, "all")
+            charts.pit_bars(bottom, bars, "all")
             top.set(title=name, ylim=(0, 0.65), xlabel="standardised value")
             bottom.set_ylim(0, 3.2)
         figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
-        path.write_bytes(figures.png(figure))
+        path.write_bytes(charts.png(figure))
 
 
 def nhanes_cases(path: Path | None, repeats: int, rng: np.random.Generator) -> list[Case]:

@@ -17,7 +17,7 @@ from common import NAME, app, dropout, markdown, read_maps, write_dataset
 from nilearn.image import resample_to_img
 
 from himce_bids import diagnostics
-from himce_bids.blocks.calibration import group_means
+from himce_bids.imputation.calibration.spread import group_means
 
 
 def cut(maps: np.ndarray, affine: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -11,8 +11,8 @@ from ._version import __version__
 
 if TYPE_CHECKING:
     from . import diagnostics
-    from .api import Imputation, impute
-    from .inference.permutation_test import PermutationTest, permutation_test
+    from .api.imputing import Imputation, impute
+    from .api.permuting import PermutationTest, permutation_test
     from .inference.rubin import Pooled, PooledTest, pool, pool_test
 
 __all__ = [
@@ -27,7 +27,7 @@ __all__ = [
     "pool",
     "pool_test",
 ]
-_MODULES = {"imput": ".api", "pool": ".inference.rubin", "permutation": ".inference.permutation_test"}
+_MODULES = {"imput": ".api", "pool": ".inference.rubin", "permutation": ".api.permuting"}
 
 
 def __getattr__(name: str) -> Any:

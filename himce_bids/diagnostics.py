@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .api import impute
-from .arrays import Array
-from .blocks.scores import coverage, crps, pit, score
-from .errors import DataError, UsageError
-from .frames import as_integer, as_number, as_numbers, is_frame, rows_in_order
+from .api.imputing import impute
+from .qc.scores import coverage, crps, pit, score
+from .runtime.arrays import Array
+from .runtime.errors import DataError, UsageError
+from .runtime.frames import as_integer, as_number, as_numbers, is_frame, rows_in_order
 
 __all__ = ["Experiment", "coverage", "crps", "pit", "pseudo_missing", "score"]
 

@@ -6,9 +6,9 @@ import pytest
 from cohorts import corner_holes, lattice, smooth_maps, write_dataset
 from without_figures import skip_figures
 
-from himce_bids.blocks.tasks import one_thread
 from himce_bids.cli import app as app_module
 from himce_bids.cli import tools
+from himce_bids.runtime.threads import one_thread
 
 
 @pytest.fixture(autouse=True)

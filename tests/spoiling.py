@@ -4,8 +4,8 @@ import numpy as np
 from cohorts import smooth_maps, write_dataset
 from scipy import ndimage
 
-from himce_bids.blocks.lattice import Lattice
-from himce_bids.blocks.rims import RimSearch
+from himce_bids.imputation.edges.rims import RimSearch
+from himce_bids.spaces.lattice import Lattice
 
 SHAPE = (22, 20, 14)
 

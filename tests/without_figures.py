@@ -6,12 +6,12 @@ from himce_bids.cli.app import main
 
 
 def skip_figures(replace=setattr):
-    from himce_bids.report import brain_pictures, figures
+    from himce_bids.report.figures import brain_pictures, charts
 
     replace(brain_pictures, "picture", lambda *_: b"")
-    for name, draw in vars(figures).copy().items():
+    for name, draw in vars(charts).copy().items():
         if getattr(draw, "__annotations__", {}).get("return") is bytes:
-            replace(figures, name, lambda *_: b"")
+            replace(charts, name, lambda *_: b"")
 
 
 if __name__ == "__main__":

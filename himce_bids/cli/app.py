@@ -5,7 +5,7 @@ import json
 from typing import Any
 
 from .._version import __version__
-from ..errors import UnknownLevel
+from ..runtime.errors import UnknownLevel
 from .common import ANALYSIS_LEVELS, Parser, add_imputing, add_pooling, add_resources, build, many, path
 from .exits import finish
 
@@ -129,7 +129,7 @@ def _run(argv: list[str]) -> Any:
     arguments = build_parser().read(argv)
     if arguments.analysis_level not in ANALYSIS_LEVELS:
         raise UnknownLevel(f"Unknown analysis level {arguments.analysis_level!r}. Use participant or group.")
-    from ..options import Imputing, Inputs, Resources, Testing
+    from ..runtime.options import Imputing, Inputs, Resources, Testing
     from .terminal import progress, start_logging
 
     start_logging(arguments.verbose)

@@ -7,7 +7,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
-from ..errors import UsageError
+from ..runtime.errors import UsageError
 
 T = TypeVar("T")
 METHODS = ("himce", "himce-paper", "hima", "mvn-da", "mice")

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from ..errors import CannotCreate, HimceError, InputOutputError, NumericalFailure
+from ..runtime.errors import CannotCreate, HimceError, InputOutputError, NumericalFailure
 
 INTERRUPTED = 130
 

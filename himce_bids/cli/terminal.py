@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
-from ..events import STATUS, log, timed
+from ..runtime.events import STATUS, log, timed
 
 if TYPE_CHECKING:
-    from ..report.outcome import Outcome
+    from ..report.text.outcome import Outcome
 
 console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 

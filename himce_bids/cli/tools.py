@@ -115,7 +115,7 @@ def _pool(arguments: argparse.Namespace) -> Any:
 
 def _run(argv: list[str]) -> Any:
     arguments = build_parser().read(argv)
-    from ..options import Importing, Imputing, Resources
+    from ..runtime.options import Importing, Imputing, Resources
     from .terminal import progress, start_logging
 
     start_logging(arguments.verbose)
@@ -136,7 +136,7 @@ def _run(argv: list[str]) -> Any:
         return demo.run(
             arguments.output_dir, arguments.random_seed, build(Resources, arguments), progress, arguments.simulate_only
         )
-    from ..inputs.long_tables import ColumnRoles
+    from ..inputs.tables.layout import ColumnRoles
     from ..workflows import table
 
     return table.run(

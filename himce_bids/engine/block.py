@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..runtime.arrays import Array
 
 # A spread this small, relative to the values, is rounding and not variation.
 CONSTANT = 1e-12

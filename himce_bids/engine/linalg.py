@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from ..arrays import Array
+from ..runtime.arrays import Array
 
 
 def cholesky(matrix: Array) -> Array:

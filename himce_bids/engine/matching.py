@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array
+from ..runtime.arrays import Array
 from .block import Block, standardise
 from .paper.conditional import screen
 from .paper.mice import regressions

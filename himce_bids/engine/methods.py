@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import UsageError
+from ..runtime.errors import UsageError
 from .block import Block, Draws
 from .default import himce
 from .matching import match

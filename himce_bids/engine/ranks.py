@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array
+from ..runtime.arrays import Array
 
 
 def rank_pit(draws: Array, truth: Array, jitter: Array) -> Array:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..arrays import Array
-from ..errors import DataError, UsageError
+from ..runtime.arrays import Array
+from ..runtime.errors import DataError, UsageError
 
 TRANSFORMS = ("none", "log", "logit", "normal-scores")
 # Values on a bound are moved this share of the range inside it, where the logit is finite.

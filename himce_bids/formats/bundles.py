@@ -13,9 +13,9 @@ import numpy as np
 from isal import igzip
 from nibabel.brikhead import AFNIHeader
 
-from .. import limits
-from ..arrays import Array
-from ..errors import DataError
+from ..runtime import limits
+from ..runtime.arrays import Array
+from ..runtime.errors import DataError
 from .files import reading
 from .maps import exact_float, stored_zero
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ..errors import DataError, HimceError, InputOutputError, MissingInput
+from ..runtime.errors import DataError, HimceError, InputOutputError, MissingInput
 
 
 def require_file(path: Path) -> None:
@@ -78,3 +78,10 @@ def image_files(path: Path) -> list[Path]:
 
 def derived_extension(extension: str) -> str:
     return ".nii.gz" if extension in (".nii", ".hdr") else extension
+
+
+def read_object(path: Path) -> dict[str, Any]:
+    content = read_json(path)
+    if not isinstance(content, dict):
+        raise DataError(f"{path} must hold a JSON object. Mend it.")
+    return content

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 from nibabel import affines, orientations
 
-from ..arrays import Array
+from ..runtime.arrays import Array
 
 # Two lattices are the same if no corner differs by more than this share of a voxel.
 TOLERANCE = 0.02

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..arrays import Array
-from ..blocks.rim_evidence import Terrain
-from ..events import Events
+from ..runtime.arrays import Array
+from ..runtime.events import Events
+from ..spaces.geometry import Terrain
 
 
 @dataclass(frozen=True)

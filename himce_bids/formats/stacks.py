@@ -9,7 +9,7 @@ import nibabel as nib
 import numpy as np
 from isal import igzip
 
-from ..arrays import Array
+from ..runtime.arrays import Array
 from .files import kind_of
 
 

@@ -12,12 +12,12 @@ import numpy as np
 from nibabel import affines
 from scipy.spatial import KDTree
 
-from .. import limits
-from ..arrays import Array
-from ..blocks.mesh import Mesh, surface_edges, triangle_sides
-from ..errors import DataError, OptionNeeded, UnsuitableMaps
-from ..events import Events
-from .cortex_views import Cortex
+from ..report.figures.cortex_views import Cortex
+from ..runtime import limits
+from ..runtime.arrays import Array
+from ..runtime.errors import DataError, OptionNeeded, UnsuitableMaps
+from ..runtime.events import Events
+from ..spaces.mesh import Mesh, surface_edges, triangle_sides
 from .files import reading, split_extension
 from .maps import Labels, Map, View, exact_float, stored_zero
 

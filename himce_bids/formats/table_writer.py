@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..atomic import write_text
+from ..runtime.atomic import write_text
 from .tables import PLAIN_NUMBER
 
 _HARMLESS = re.compile(rf"{PLAIN_NUMBER.pattern}|[+/-]+", re.IGNORECASE)

@@ -13,9 +13,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .. import limits
-from ..errors import DataError, some
-from ..events import Events
+from ..runtime import limits
+from ..runtime.errors import DataError, some
+from ..runtime.events import Events
+from ..runtime.text import fold
 from .files import require_file
 
 ABSENT = {"", "n/a", "na", "nan", "null", "#n/a", "<na>", "n.a.", ".", "-", "--", "?", "\u2013", "\u2014"}
@@ -36,11 +37,6 @@ _THREE_DECIMALS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _UNSIGNED = re.compile(r"\d[\d.,]*")
 _ACCOUNTING = re.compile(rf"^(?:\(({_UNSIGNED.pattern})\)|({_UNSIGNED.pattern})-)$")
 Row = tuple[int, list[str]]
-
-
-def fold(name: str) -> str:
-    """A name without letter case, spaces or punctuation, for matching."""
-    return re.sub(r"[\s_.\-]", "", name).casefold()
 
 
 def _check_extent(path: Path, most_rows: float) -> None:

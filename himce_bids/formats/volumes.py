@@ -13,11 +13,11 @@ from isal import igzip
 from nibabel import affines, orientations
 from scipy import ndimage
 
-from .. import limits
-from ..arrays import Array
-from ..blocks.lattice import Lattice
-from ..errors import DataError, HimceError, UnsuitableMaps
-from ..events import Events
+from ..runtime import limits
+from ..runtime.arrays import Array
+from ..runtime.errors import DataError, HimceError, UnsuitableMaps
+from ..runtime.events import Events
+from ..spaces.lattice import Lattice
 from .files import reading, split_extension
 from .lattices import Placement, place
 from .maps import Box, Labels, Map, View, exact_float, stored_zero

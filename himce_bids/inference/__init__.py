@@ -1,1 +1,1 @@
-"""Arrays only: Rubin's rules, linear models, contrasts and thresholds."""
+"""Arrays only: models, Rubin's rules, permutation and thresholds."""

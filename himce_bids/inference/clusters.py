@@ -7,7 +7,7 @@ import tfce
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ..arrays import Array
+from ..runtime.arrays import Array
 
 # The powers of extent and height in TFCE (Smith and Nichols 2009). Sheets take the extent to the power 1.
 EXTENT_POWER, SHEET_EXTENT_POWER, HEIGHT_POWER = 0.5, 1.0, 2.0

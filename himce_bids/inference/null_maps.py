@@ -6,9 +6,8 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from ..arrays import Array
+from ..runtime.arrays import Array
 from .rubin import TINY
-from .shuffles import nuisance_of
 
 # Locations -> the subjects' values there (n, len(locations)).
 Reader = Callable[[Array], Array]
@@ -50,42 +49,3 @@ class NormalScores:
         below = place.astype(np.int32)
         z = self.table.take(below) + self.slopes.take(below) * (place - below)
         return np.copysign(z, scores[..., 0, :]) if scores.shape[-2] == 1 else z
-
-
-class LinearNull:
-    """Least squares. With Q a basis of the design and R the null model's residual maker, a shuffle P scores Q' P R Y.
-
-    So the shuffle and R act on the small Q, and all shuffles of a batch take one product with the data.
-    """
-
-    def __init__(self, read: Reader, size: int, design: Array, contrast: Array) -> None:
-        self.read, self.size, self.n, self.q = read, size, len(design), len(contrast)
-        self.nuisance = nuisance_of(design, contrast)
-        basis, triangle = np.linalg.qr(design)
-        tested, signs = np.linalg.qr(basis @ np.linalg.solve(triangle.T, contrast.T))
-        self.basis = np.c_[tested * np.sign(signs.diagonal()), self.nuisance]
-        self.scores = NormalScores(self.q, self.n - design.shape[1])
-        self.totals, squares = np.empty(size), np.zeros(self.n)
-        for at in chunks(self.n, size):
-            Y = read(at).astype(float)
-            self.totals[at] = np.sum((Y - self.nuisance @ (self.nuisance.T @ Y)) ** 2, axis=0)
-            residuals = (Y - self.basis @ (self.basis.T @ Y)) ** 2
-            constant = residuals.sum(0) <= 1e-24 * np.sum(Y**2, axis=0)
-            self.totals[at[constant]] = np.inf
-            squares += np.sum(residuals[:, ~constant] / residuals[:, ~constant].sum(0), axis=1)
-        self._variances = squares / np.maximum(1 - np.sum(self.basis**2, axis=1), 1e-6)
-
-    @property
-    def variance_ratio(self) -> float:
-        """The variance of the subjects who decide the test, over that of all. Permuting assumes that it is 1."""
-        weights = np.sum(self.basis[:, : self.q] ** 2, axis=1) / self.q
-        return float(weights @ self._variances / max(self._variances.mean(), TINY))
-
-    def z(self, orders: Array, signs: Array) -> Array:
-        weights = self.basis[orders] * signs[:, :, None]
-        weights = (weights - self.nuisance @ (self.nuisance.T @ weights)).transpose(0, 2, 1).reshape(-1, self.n)
-        z = np.empty((len(orders), self.size), np.float32)
-        for at in chunks(self.n, self.size):
-            scores = (weights @ self.read(at).astype(float)).reshape(len(orders), -1, len(at))
-            z[:, at[0] : at[-1] + 1] = self.scores(scores[:, : self.q], self.totals[at] - np.sum(scores**2, axis=1))
-        return z

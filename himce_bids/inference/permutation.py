@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..arrays import Array
-from ..threads import in_threads
+from ..runtime.arrays import Array
+from ..runtime.threads import in_threads
 from .clusters import Neighbourhood
 from .null_maps import NullMaps
 from .shuffles import Shuffles

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from ..arrays import Array
-from ..errors import DataError, UsageError
-from ..frames import as_number, as_numbers
+from ..runtime.arrays import Array
+from ..runtime.errors import DataError, UsageError
+from ..runtime.frames import as_number, as_numbers
 
 DF_METHODS = ("barnard-rubin", "classical")
 TINY = 1e-300

@@ -5,17 +5,10 @@ from itertools import combinations, islice, product
 from math import comb, prod
 
 import numpy as np
-from scipy import linalg
 
-from ..arrays import Array
-from ..errors import DataError
-from .contrasts import outside_span
-
-
-def nuisance_of(design: Array, contrast: Array) -> Array:
-    """An orthonormal basis (n, k - q) of what the model still fits if the contrast is zero."""
-    scale = np.linalg.norm(design, axis=0)
-    return np.linalg.qr(design / scale @ linalg.null_space(contrast / scale))[0]
+from ..runtime.arrays import Array
+from ..runtime.errors import DataError
+from .designs import nuisance_of, outside_span
 
 
 def _orders(labels: Array) -> Iterator[Array]:

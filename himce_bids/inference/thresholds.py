@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from ..arrays import Array
+from ..runtime.arrays import Array
 
 
 def fdr_adjusted(p: Array) -> Array:

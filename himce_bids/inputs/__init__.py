@@ -1,1 +1,1 @@
-"""From a user's files to one checked cohort. Nothing here changes them."""
+"""From a user's data to checked cohorts. Nothing here changes them."""

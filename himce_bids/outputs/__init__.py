@@ -1,1 +1,1 @@
-"""The output folder: its record and locks, completed maps and group results."""
+"""The output folder, what is written to it, and how it is read again."""

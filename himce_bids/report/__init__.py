@@ -1,1 +1,1 @@
-"""The QC report: numbers, then words and figures, then the page."""
+"""The report: words, figures and the page."""

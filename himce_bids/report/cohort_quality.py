@@ -4,17 +4,17 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from ..arrays import Array
-from ..blocks.completion import Completion
-from ..blocks.coverage import Reason
-from ..blocks.plausibility import distances
-from ..blocks.validation import validate
-from ..inputs.cohort import Cohort, CohortSeries
-from ..outputs.copies import save
-from ..spill import Mapped
+from ..cohort.coverage import Reason
+from ..imputation.completion import Completion
+from ..inputs.bids.cohort import Cohort, CohortSeries
+from ..outputs.folder.copies import save
+from ..qc.plausibility import distances
+from ..qc.summary import Example, SeriesEvidence
+from ..qc.validation import validate
+from ..runtime.arrays import Array
+from ..runtime.spill import Mapped
 from . import quality
-from .layers import backdrop, known_anatomy
-from .summary import Example, SeriesEvidence
+from .figures.layers import backdrop, known_anatomy
 
 EXAMPLES = 3
 # The mean of so many subjects is enough for a background.

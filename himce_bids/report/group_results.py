@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from ..atomic import json_text
 from ..formats.files import read_json
 from ..formats.table_writer import table_text
-from ..outputs.group_analysis import GroupAnalysis
-from ..outputs.group_fit import GroupFit
-from ..outputs.group_permutation import Permuted
-from ..outputs.statistic_maps import full_map
-from . import figures
-from .group_findings import findings, recovered_locations
-from .group_pictures import backdrop_of, contrast_pictures
-from .outcome import Outcome
+from ..group.analysis import GroupAnalysis
+from ..group.findings import findings, recovered_locations
+from ..group.fit import GroupFit
+from ..group.permutation import Permuted
+from ..outputs.writers.statistic_maps import full_map
+from ..runtime.atomic import json_text
+from .figures import charts
+from .figures.group_pictures import backdrop_of, contrast_pictures
+from .text.outcome import Outcome
 
 
-@figures.style()
+@charts.style()
 def group_results(
     analysis: GroupAnalysis, fitted: GroupFit, permuted: list[Permuted | None]
 ) -> tuple[dict[str, bytes], Outcome]:
@@ -36,7 +36,7 @@ def group_results(
         f"{folder}/{name}_design.tsv": table_text(
             analysis.matrix.rename(index="sub-{}".format).rename_axis("participant_id").reset_index(), digits=None
         ).encode(),
-        f"{folder}/figures/{name}_design.png": figures.design_matrix(analysis.matrix),
+        f"{folder}/figures/{name}_design.png": charts.design_matrix(analysis.matrix),
     }
     contrasts, concerns = list[dict[str, Any]](), list(analysis.concerns)
     for at, contrast in enumerate(analysis.contrasts):

@@ -8,13 +8,13 @@ from typing import Any
 
 import jinja2
 
-from ..atomic import write_json, write_text
 from ..formats.files import read_json
-from ..outputs.record import RunRecord
-from .methods_text import group_paragraph, imputation_paragraph, references
-from .next_steps import next_step
-from .outcome import Outcome
-from .verdict import PLURAL
+from ..outputs.folder.record import RunRecord
+from ..runtime.atomic import write_json, write_text
+from ..spaces.space import PLURAL
+from .text.methods import group_paragraph, imputation_paragraph, references
+from .text.next_steps import next_step
+from .text.outcome import Outcome
 
 # With the still pictures of about eight series and their contrasts, this keeps the page under 15 MB.
 VIEWER_BYTES = 7_000_000

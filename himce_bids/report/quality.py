@@ -1,42 +1,37 @@
 """A series' files in qc/. The page is rendered from these alone, so the group level can render it again."""
 
-import json
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from ..atomic import write_bytes, write_json
-from ..blocks.completion import Completion
-from ..blocks.validation import Validation
 from ..engine.default.himce import CONVERGED_MEMORY
 from ..formats.table_writer import write_table
-from ..outputs.names import viewer_file
-from . import figures
-from .series_pictures import series_pictures
-from .summary import SeriesEvidence, summarise_series
-from .verdict import verdict
-
-
-def records(table: pd.DataFrame) -> list[dict[str, Any]]:
-    return json.loads(table.to_json(orient="records"))
+from ..imputation.completion import Completion
+from ..outputs.folder.names import viewer_file
+from ..qc.summary import SeriesEvidence, summarise_series
+from ..qc.validation import Validation
+from ..qc.verdict import verdict
+from ..runtime.atomic import write_bytes, write_json
+from ..runtime.frames import records
+from .figures import charts
+from .figures.series_pictures import series_pictures
 
 
 def write_quality(
     out: Path, series: SeriesEvidence, completion: Completion, validation: Validation | None, distances: pd.DataFrame
 ) -> None:
     summary, tables = summarise_series(series, completion, validation, distances)
-    with figures.style():
+    with charts.style():
         examples = [example for example in series.examples if len(example.locations)]
         pictures, viewer = series_pictures(series, examples)
         if len(tables["missingness"]):
-            pictures["missingness"] = figures.missingness(tables)
+            pictures["missingness"] = charts.missingness(tables)
         if summary["validation"]:
-            pictures["validation"] = figures.validation(tables)
+            pictures["validation"] = charts.validation(tables)
         if len(tables["traces"]):
-            pictures["traces"] = figures.traces(tables["traces"], CONVERGED_MEMORY)
+            pictures["traces"] = charts.traces(tables["traces"], CONVERGED_MEMORY)
         if len(tables.get("rim_profile", ())):
-            pictures["rims"] = figures.rim_profile(tables["rim_profile"], series.unit)
+            pictures["rims"] = charts.rim_profile(tables["rim_profile"], series.unit)
     if viewer:
         write_bytes(out / viewer_file(series.name), viewer)
     for name, table in tables.items():

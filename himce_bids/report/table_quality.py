@@ -4,16 +4,16 @@ from pathlib import Path
 
 import numpy as np
 
-from ..blocks.completion import Completion
-from ..blocks.plausibility import distances
-from ..blocks.validation import validate
 from ..formats.maps import View
-from ..inputs.long_tables import Layout
-from ..inputs.table_cohort import TableCohort
+from ..imputation.completion import Completion
+from ..inputs.tables.cohort import TableCohort
+from ..inputs.tables.layout import Layout
+from ..qc.plausibility import distances
+from ..qc.summary import Example, SeriesEvidence
+from ..qc.validation import validate
 from .cohort_quality import most_affected
-from .layers import backdrop
+from .figures.layers import backdrop
 from .quality import write_quality
-from .summary import Example, SeriesEvidence
 
 
 def _view(layout: Layout) -> View:

@@ -2,15 +2,17 @@
 
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 
-from ..inputs.simulation import simulate_cohort, write_cohort
-from ..options import Imputing, Inputs, Resources, Testing
-from ..outputs.location import claim_demo_folder
-from ..progress import Progress
-from ..report.demo_scores import score_demo
-from ..report.outcome import Outcome
+from ..outputs.folder.location import claim_demo_folder
+from ..outputs.folder.names import imputation_folders
+from ..qc.scores import score
+from ..report.text.outcome import Outcome
+from ..runtime.events import Progress
+from ..runtime.options import Imputing, Inputs, Resources, Testing
 from . import group, participant
+from .simulation import MAP_NAME, Simulated, simulate_cohort, write_cohort
 
 MODEL = "age + group"
 # Enough for p values down to 0.005, and quick.
@@ -37,4 +39,29 @@ def run(out: Path, seed: int, resources: Resources, progress: Progress, simulate
         [*imputed.lines[:-1], *pooled.lines[:-1], against, pooled.lines[-1]],
         imputed.concerns + pooled.concerns,
         imputed.failed,
+    )
+
+
+def score_demo(cohort: Simulated, results: Path, m: int) -> str:
+    draws = np.array(
+        [
+            np.concatenate(
+                [
+                    nib.load(folder / MAP_NAME.format(label)).get_fdata(dtype="f4")[hidden]
+                    for label, hidden in zip(cohort.table.index, cohort.hidden, strict=True)
+                ]
+            )
+            for folder in imputation_folders(results, m)
+        ]
+    )
+    filled, voxel = draws.all(0), np.nonzero(cohort.hidden)[1:]
+    spread = cohort.truth.std(0)[voxel]
+    mean = (np.sum(cohort.truth * ~cohort.hidden, axis=0) / np.maximum((~cohort.hidden).sum(0), 1))[voxel]
+    truth = cohort.truth[cohort.hidden]
+    scores = score((draws / spread)[:, filled], (truth / spread)[filled])
+    simple = np.sqrt(np.mean(((mean - truth) / spread)[filled] ** 2))
+    return (
+        f"Against the truth that the simulation withheld ({filled.sum():,} values):\n"
+        f"  RMSE {scores['rmse']:.2f} voxel SDs (voxel-mean filling: {simple:.2f})\n"
+        f"  50/90/95% intervals held {scores['cov50']:.1%}, {scores['cov90']:.1%} and {scores['cov95']:.1%}"
     )

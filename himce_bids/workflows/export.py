@@ -3,16 +3,14 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..blocks.parallel import granted_cpus
-from ..events import Events
-from ..inputs.queries import parse_queries
-from ..outputs.completed_sample import choose_samples, finished_run
-from ..outputs.exporting import chosen_numbers, export_datasets, export_stacks
-from ..outputs.location import check_export_location
-from ..outputs.staging import check_empty, staging
-from ..outputs.verification import check_quality_files, check_subjects
-from ..progress import Progress, no_progress
-from ..report.outcome import Outcome
+from ..inputs.bids.queries import parse_queries
+from ..outputs.completed.maps import choose_samples, finished_run
+from ..outputs.completed.verification import check_quality_files, check_subjects
+from ..outputs.folder.location import check_empty, check_export_location, staging
+from ..outputs.writers.exporting import chosen_numbers, export_datasets, export_stacks
+from ..report.text.outcome import Outcome
+from ..runtime.events import Events, Progress, no_progress
+from ..runtime.parallel import granted_cpus
 
 
 def run(

@@ -3,25 +3,24 @@
 from dataclasses import replace
 from pathlib import Path
 
-from ..blocks.parallel import cpu_count
-from ..blocks.tasks import one_thread
-from ..errors import Problems, UsageError
-from ..events import Events
-from ..inputs.dataset import Dataset
-from ..inputs.layout import check_dataset
-from ..inputs.queries import parse_queries
-from ..options import Inputs, Resources, Testing
-from ..outputs.completed_sample import choose_samples, finished_run
-from ..outputs.folder import Output
-from ..outputs.group_analysis import GroupAnalysis, prepare
-from ..outputs.group_fit import fit
-from ..outputs.group_permutation import permute
-from ..outputs.location import check_location
-from ..outputs.logs import logging_to
-from ..progress import Progress, no_progress
+from ..group.analysis import GroupAnalysis, prepare
+from ..group.fit import fit
+from ..group.permutation import permute
+from ..inputs.bids.dataset import Dataset
+from ..inputs.bids.layout import check_dataset
+from ..inputs.bids.queries import parse_queries
+from ..outputs.completed.maps import choose_samples, finished_run
+from ..outputs.folder.location import check_location
+from ..outputs.folder.logs import logging_to
+from ..outputs.folder.output import Output
 from ..report.group_results import group_results
-from ..report.outcome import Outcome
 from ..report.page import write_report
+from ..report.text.outcome import Outcome
+from ..runtime.errors import Problems, UsageError
+from ..runtime.events import Events, Progress, no_progress
+from ..runtime.options import Inputs, Resources, Testing
+from ..runtime.parallel import cpu_count
+from ..runtime.threads import one_thread
 
 
 def check_analyses(

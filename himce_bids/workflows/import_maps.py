@@ -2,19 +2,17 @@
 
 from pathlib import Path
 
-from ..blocks.parallel import granted_cpus
-from ..errors import HimceError
-from ..events import Events
-from ..inputs.cohort import Cohort
-from ..inputs.dataset import Dataset
+from ..inputs.bids.cohort import Cohort
+from ..inputs.bids.dataset import Dataset
 from ..inputs.importing.study import read_study
-from ..options import Importing, Imputing, Inputs
-from ..outputs.imported_dataset import write_dataset
-from ..outputs.location import check_location
-from ..outputs.staging import check_empty, staging
-from ..progress import Progress, no_progress
-from ..report.import_text import import_outcome
-from ..report.outcome import Outcome
+from ..outputs.folder.location import check_empty, check_location, staging
+from ..outputs.writers.imported_dataset import write_dataset
+from ..report.text.imported import import_outcome
+from ..report.text.outcome import Outcome
+from ..runtime.errors import HimceError
+from ..runtime.events import Events, Progress, no_progress
+from ..runtime.options import Importing, Imputing, Inputs
+from ..runtime.parallel import granted_cpus
 
 
 def read_back(destination: Path, events: Events) -> list[Cohort]:

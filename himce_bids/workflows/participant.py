@@ -4,23 +4,21 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from ..blocks.completion import Completion
-from ..blocks.parallel import cpu_count
-from ..blocks.settings import settings_for
-from ..blocks.tasks import one_thread
-from ..errors import Problems
-from ..events import STATUS, Events, log, timed
-from ..inputs.cohort import Cohort
-from ..inputs.dataset import Dataset
-from ..inputs.rim_search import find_rims
-from ..options import Imputing, Inputs, Resources
-from ..outputs.location import check_location
-from ..outputs.participant_job import Job, planned_record, start_job
-from ..progress import Progress, no_progress
-from ..report.dry_run import dry_run_text
-from ..report.outcome import Outcome
+from ..cohort.settings import settings_for
+from ..imputation.completion import Completion
+from ..imputation.edges.search import find_rims
+from ..inputs.bids.cohort import Cohort
+from ..inputs.bids.dataset import Dataset
+from ..outputs.folder.location import check_location
 from ..report.page import write_report
-from ..threads import meanwhile
+from ..report.text.dry_run import dry_run_text
+from ..report.text.outcome import Outcome
+from ..runtime.errors import Problems
+from ..runtime.events import STATUS, Events, Progress, log, no_progress, timed
+from ..runtime.options import Imputing, Inputs, Resources
+from ..runtime.parallel import cpu_count
+from ..runtime.threads import meanwhile, one_thread
+from .job import Job, planned_record, start_job
 
 
 def check_inputs(

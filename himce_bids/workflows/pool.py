@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..errors import UsageError
+from ..group.findings import statistic_maps
 from ..inference.rubin import combine
-from ..inputs.external_results import read_external_results
-from ..outputs.statistic_maps import statistic_maps, write_pooled_maps
-from ..report.outcome import Outcome
+from ..inputs.importing.external_results import read_external_results
+from ..outputs.writers.statistic_maps import write_pooled_maps
+from ..report.text.outcome import Outcome
+from ..runtime.errors import UsageError
 
 
 def run(

@@ -2,21 +2,21 @@
 
 from pathlib import Path
 
-from ..blocks.checkpoints import FolderCheckpoints
-from ..blocks.completion import Completion
-from ..blocks.parallel import complete
-from ..blocks.tasks import one_thread
-from ..inputs.long_tables import ColumnRoles
-from ..inputs.table_cohort import TableCohort, read_table_cohorts
-from ..options import Imputing, Resources
-from ..outputs.folder import Output
-from ..outputs.imputed_table import IMPUTED_TABLE, planned_table_record, write_imputed_table
-from ..outputs.location import check_location
-from ..outputs.logs import logging_to
-from ..progress import Progress, no_progress
-from ..report.outcome import Outcome
+from ..imputation.completion import Completion
+from ..imputation.impute import complete
+from ..inputs.tables.cohort import TableCohort, read_table_cohorts
+from ..inputs.tables.layout import ColumnRoles
+from ..outputs.folder.location import check_location
+from ..outputs.folder.logs import logging_to
+from ..outputs.folder.output import Output
+from ..outputs.writers.imputed_table import IMPUTED_TABLE, planned_table_record, write_imputed_table
 from ..report.page import write_report
 from ..report.table_quality import assess_table
+from ..report.text.outcome import Outcome
+from ..runtime.checkpoints import FolderCheckpoints
+from ..runtime.events import Progress, no_progress
+from ..runtime.options import Imputing, Resources
+from ..runtime.threads import one_thread
 
 
 def impute_measure(cohort: TableCohort, output: Output, resources: Resources, progress: Progress) -> Completion:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from monte_carlo import assert_coverage, assert_mean, covered, z_limit
 
-from himce_bids.blocks.calibration import Cells, learn_calibration, learn_shared, learn_tails, subject_shifts
+from himce_bids.imputation.calibration.spread import Cells, learn_calibration, learn_shared, learn_tails, subject_shifts
 
 
 def cells_of(rng, count, subjects=30):

@@ -3,7 +3,7 @@ import zlib
 import numpy as np
 import pytest
 
-from himce_bids.formats.gzip_template import GzipTemplate
+from himce_bids.formats.volume_writer import GzipTemplate
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -3,7 +3,9 @@ import pytest
 import statsmodels.api as sm
 
 from himce_bids import pool
-from himce_bids.inference.linear_model import AvailableCases, Design, Marks, PooledContrast, Sums
+from himce_bids.inference.designs import Design
+from himce_bids.inference.models.available_cases import AvailableCases
+from himce_bids.inference.models.linear import Marks, PooledContrast, Sums
 
 
 @pytest.mark.parametrize("intercept", [True, False])

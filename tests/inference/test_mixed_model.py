@@ -6,8 +6,8 @@ import statsmodels.api as sm
 from rlang import run_r
 from scipy import stats
 
-from himce_bids.inference.linear_model import Design
-from himce_bids.inference.mixed_model import MixedNull, PooledMixed, WeightedFit, between_variance, fit_mixed
+from himce_bids.inference.designs import Design
+from himce_bids.inference.models.mixed import MixedNull, PooledMixed, WeightedFit, between_variance, fit_mixed
 
 
 def study(rng, n, k, size, spread=1.0):

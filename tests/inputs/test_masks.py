@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from cohorts import AFFINE, corner_holes, describe, labels, save, smooth_maps
 
-from himce_bids.errors import DataError
-from himce_bids.events import Events
-from himce_bids.inputs.dataset import Dataset
-from himce_bids.options import Imputing, Inputs
+from himce_bids.inputs.bids.dataset import Dataset
+from himce_bids.runtime.errors import DataError
+from himce_bids.runtime.events import Events
+from himce_bids.runtime.options import Imputing, Inputs
 
 HOLES, MNI = corner_holes(), "space-MNI152NLin6Asym"
 EFFECT = "contrast-c_stat-effect_statmap"

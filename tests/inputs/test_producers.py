@@ -5,17 +5,7 @@ import json
 import nibabel as nib
 import numpy as np
 import pytest
-from cohorts import (
-    completed,
-    corner_holes,
-    describe,
-    labels,
-    load,
-    save,
-    smooth_maps,
-    validator_errors,
-    write_dataset,
-)
+from cohorts import completed, corner_holes, describe, labels, load, save, smooth_maps, validator_errors, write_dataset
 
 SPACE = "space-MNI152NLin2009cAsym"
 FUNC = "sub-{0}/func/sub-{0}_task-t_" + SPACE

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from cohorts import AFFINE, NAME, SERIES, SHAPE, describe, labels, load, save, summary, write_dataset
 
-from himce_bids.events import Events
-from himce_bids.inputs.names import File
-from himce_bids.inputs.queries import parse_queries
-from himce_bids.inputs.series import select_series
+from himce_bids.inputs.bids.names import File
+from himce_bids.inputs.bids.queries import parse_queries
+from himce_bids.inputs.bids.series import select_series
+from himce_bids.runtime.events import Events
 
 END = "_space-MNI_stat-effect_statmap.nii"
 
@@ -118,6 +118,6 @@ def test_many_maps_with_one_fault_get_one_message(cohort, app):
 
 
 def test_too_many_subjects_are_refused_before_any_map_is_read(cohort, app, monkeypatch):
-    monkeypatch.setattr("himce_bids.limits.SUBJECTS", 11)
+    monkeypatch.setattr("himce_bids.runtime.limits.SUBJECTS", 11)
     monkeypatch.delattr(nib, "load")
     assert "limit of 11 subjects" in app(cohort.root, cohort.out, "participant", code=65)

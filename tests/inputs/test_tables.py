@@ -2,13 +2,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from himce_bids.errors import DataError
-from himce_bids.events import Events
+from himce_bids.cohort.design.covariates import choose_covariates
 from himce_bids.formats.table_writer import table_text
 from himce_bids.formats.tables import read_table
-from himce_bids.inputs.atlas import read_names
-from himce_bids.inputs.covariates import choose_covariates
-from himce_bids.inputs.participants import read_participants
+from himce_bids.inputs.bids.atlas import read_names
+from himce_bids.inputs.bids.participants import read_participants
+from himce_bids.runtime.errors import DataError
+from himce_bids.runtime.events import Events
 
 SUBJECTS = ["001", "002", "003", "004"]
 HEADER = "participant_id\tage\tsite\n"
@@ -195,7 +195,7 @@ def test_codes_that_the_sidecar_explains_are_levels(tmp_path):
 
 @pytest.mark.parametrize("delimiter", "\t, ")
 def test_a_table_past_a_limit_is_refused_before_it_is_parsed(tmp_path, monkeypatch, delimiter):
-    monkeypatch.setattr("himce_bids.limits.TABLE_CELLS", 1000)
+    monkeypatch.setattr("himce_bids.runtime.limits.TABLE_CELLS", 1000)
     monkeypatch.delattr("himce_bids.formats.tables._split")
     (tmp_path / "t.csv").write_text((delimiter.join("1" * 20) + "\n") * 51)
     with pytest.raises(DataError, match="limit of 1,000 cells"):

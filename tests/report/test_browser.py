@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from cohorts import AFFINE, NAME, SERIES, SHAPE, describe, labels, load, save
 
-from himce_bids.outputs.record import read_record
+from himce_bids.outputs.folder.record import read_record
 from himce_bids.report.page import write_report
 
 HOSTILE = "</script><script>document.title='hacked'</script>$\\x$"

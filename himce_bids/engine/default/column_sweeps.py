@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import blas
 
-from ...arrays import Array
+from ...runtime.arrays import Array
 from ..linalg import cholesky, inverse_and_logdet, solve_roots
 from .conditionals import Gaussian
 from .noise import Noise

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ...arrays import Array
+from ...runtime.arrays import Array
 from ..linalg import cholesky, inverse_root
 
 # Whitened rows are held in single precision, which is over twice as fast, while no column's variance is more than this

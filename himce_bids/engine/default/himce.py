@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array
-from ...errors import UsageError
+from ...runtime.arrays import Array
+from ...runtime.errors import UsageError
 from ..block import Block, Draws
 from .model import Model
 from .noise import Noise

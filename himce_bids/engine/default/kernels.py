@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
-from ...arrays import Array
+from ...runtime.arrays import Array
 
 
 class Factor(Protocol):

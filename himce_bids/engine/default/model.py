@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import block_diag
 
-from ...arrays import Array
+from ...runtime.arrays import Array
 from ..block import INTERCEPT_PRECISION, SLOPE_PRECISION, Block, observed_fit, observed_slopes
 from .kernels import Kernel
 from .noise import Noise

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import blas
 
-from ...arrays import Array
+from ...runtime.arrays import Array
 from ..linalg import cholesky
 from .conditionals import Conditional, Gaussian
 from .noise import Noise

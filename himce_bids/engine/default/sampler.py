@@ -10,7 +10,7 @@ from enum import Enum
 import numpy as np
 from scipy.linalg import blas, cho_solve, solve_triangular
 
-from ...arrays import Array
+from ...runtime.arrays import Array
 from ..linalg import cholesky
 from .column_sweeps import BATCH, collapsed_sweep, split_sweep
 from .conditionals import Conditional, Gaussian

@@ -6,7 +6,7 @@ is magnified many times over. A cell is ignored if the row's other cells predict
 
 import numpy as np
 
-from ...arrays import Array
+from ...runtime.arrays import Array
 from .conditionals import Conditional
 
 # In robust SDs of the row's own leave-one-out residuals. A few in 1,000 cells of real maps pass it.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
-from ...arrays import Array
+from ...runtime.arrays import Array
 from ..linalg import inverse_and_logdet
 from .kernels import Kernel
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.interpolate import BSpline
 
-from ...arrays import Array
+from ...runtime.arrays import Array
 from .model import Model
 from .noise import Noise
 from .sampler import Sampler

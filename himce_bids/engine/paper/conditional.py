@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from ...arrays import Array
+from ...runtime.arrays import Array
 from ..linalg import cholesky, inverse_and_logdet, inverse_root
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...arrays import Array
+from ...runtime.arrays import Array
 
 # lambda_EB = 1/k^2 - 3 is negative for very unequal correlations and infinite for equal ones.
 LAMBDA_BOUNDS = (1e-2, 1e6)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array
+from ...runtime.arrays import Array
 from ..block import Block, Draws, standardise
 from .conditional import fill_gaps, ridge
 from .covariance import empirical_bayes_mode

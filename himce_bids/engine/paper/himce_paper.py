@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array
-from ...errors import UsageError
+from ...runtime.arrays import Array
+from ...runtime.errors import UsageError
 from ..block import Block, Draws, standardise
 from . import hima
 from .conditional import inverse_wishart, matrix_normal, regression_draws, ridge, screen

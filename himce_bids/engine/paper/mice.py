@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array
+from ...runtime.arrays import Array
 from ..block import SLOPE_PRECISION, Block, Draws, standardise
 from .conditional import regression_draws, screen
 from .options import require_at_least

@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from ...arrays import Array
+from ...runtime.arrays import Array
 from ..block import Block, Draws, standardise
 from .conditional import fill_gaps, inverse_wishart, matrix_normal, ridge
 from .options import require_at_least

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arrays import Array
+from ...runtime.arrays import Array
 from ..ranks import rank_pit, uniform_distance
 
 # The paper describes this map in words, so these values are our definition of it.

@@ -1,6 +1,6 @@
 """Checks on a method's tuning options."""
 
-from ...errors import UsageError
+from ...runtime.errors import UsageError
 
 
 def require_at_least(options: object, lowest: float, *names: str) -> None:

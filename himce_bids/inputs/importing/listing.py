@@ -8,14 +8,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from ... import limits
-from ...errors import DataError, MissingInput, NothingMatched, UsageError, some
-from ...events import Events
 from ...formats.surfaces import side_of
 from ...formats.tables import Table, read_table
-from ...options import Importing
-from ..names import alphanumeric
-from ..participants import ID_NAMES, SESSION_NAMES, bare, match_labels
+from ...runtime import limits
+from ...runtime.errors import DataError, MissingInput, NothingMatched, UsageError, some
+from ...runtime.events import Events
+from ...runtime.options import Importing
+from ...runtime.text import alphanumeric
+from ..tables.subjects import ID_NAMES, SESSION_NAMES, bare, match_labels
 from .packages import own_mask, own_variance, refuse_native
 from .patterns import find_files
 from .sources import Entry, Source, completed_name, split_selector

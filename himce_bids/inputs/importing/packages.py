@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ...arrays import Array
-from ...errors import DataError, some
 from ...formats.bundles import MNI
+from ...runtime.arrays import Array
+from ...runtime.errors import DataError, some
 from .sources import Entry, Source, completed_name
 
 _FEAT_MAP = re.compile(r"(cope|pe|zstat|tstat)(\d+)\.")

@@ -5,7 +5,7 @@ import os
 import re
 from pathlib import Path
 
-from ...errors import MissingInput, UsageError
+from ...runtime.errors import MissingInput, UsageError
 from .sources import ENDINGS, Source, header_of, split_selector
 
 _PARTS = re.compile(r"(\{\w*\}|\*\*/|\*|\?|\[lr\])")

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
-from ...arrays import Array
-from ...errors import DataError, some
 from ...formats.bundles import Bundle
 from ...formats.files import require_file
+from ...runtime.arrays import Array
+from ...runtime.errors import DataError, some
 
 # What FSL and AFNI let users leave out of a file's name.
 ENDINGS = ("", ".nii.gz", ".nii", ".HEAD", "HEAD", ".hdr")

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
-from ... import limits
-from ...errors import DataError, HimceError, Problems, UsageError
-from ...events import Events
 from ...formats.bundles import MNI, SCANNER, mesh_as_gifti
 from ...formats.lattices import place
 from ...formats.surfaces import FSAVERAGE5_VERTICES, for_side
-from ...options import Importing
-from ..names import alphanumeric
+from ...runtime import limits
+from ...runtime.errors import DataError, HimceError, Problems, UsageError
+from ...runtime.events import Events
+from ...runtime.options import Importing
+from ...runtime.text import alphanumeric
 from .listing import Covariates, list_entries
 from .packages import FSAVERAGE, Naming, common_contrast, is_statistic, naming_of, template_mesh
 from .sources import Entry, Source

@@ -1,0 +1,140 @@
+"""The permutation test for arrays."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from ..inference.clusters import Neighbourhood, adjacency_of
+from ..inference.designs import Design
+from ..inference.models.linear import LinearNull, PooledContrast, Sums
+from ..inference.permutation import corrected_maps, forming_threshold, null_maxima
+from ..inference.shuffles import Shuffles
+from ..runtime import limits
+from ..runtime.arrays import Array
+from ..runtime.errors import DataError, UsageError
+from ..runtime.frames import as_integer, as_number, as_numbers
+from ..runtime.threads import one_thread
+
+
+@dataclass(frozen=True)
+class PermutationTest:
+    """The result of `permutation_test`.
+
+    Attributes
+    ----------
+    z : (p,) array
+        Pooled by Rubin's rules; NaN in a column that does not vary.
+    p_voxel : (p,) array
+        Familywise p values by the maximum statistic.
+    p_cluster : (p,) array or None
+        The same by cluster mass; None without an adjacency.
+    p_tfce : (p,) array or None
+        The same by TFCE.
+    permutations : int
+        How many shuffles they rest on, the data as they are included.
+    exhaustive : bool
+        Whether those are all that the design allows.
+    """
+
+    z: Array
+    p_voxel: Array
+    p_cluster: Array | None
+    p_tfce: Array | None
+    permutations: int
+    exhaustive: bool
+
+
+def _checked(completed: ArrayLike, design: ArrayLike, contrast: ArrayLike) -> tuple[Array, Array, Array]:
+    Y, X = as_numbers(completed, "completed"), as_numbers(design, "design")
+    C = np.atleast_2d(as_numbers(contrast, "contrast"))
+    if Y.ndim != 3 or not Y.size or X.ndim != 2 or len(X) != Y.shape[1] or C.shape[1:] != X.shape[1:] or not C.size:
+        raise DataError(
+            "completed must be (m, n, p), design (n, k), and contrast (k,) or (q, k); got "
+            f"{Y.shape}, {X.shape} and {np.shape(contrast)}."
+        )
+    if not all(np.isfinite(array).all() for array in (Y, X, C)):
+        raise DataError("completed, design and contrast must have no missing or infinite values.")
+    if len(X) <= X.shape[1] or np.linalg.matrix_rank(X / np.maximum(abs(X).max(0), 1e-300)) < X.shape[1]:
+        raise DataError("design must have independent columns, and more rows than columns.")
+    if np.linalg.matrix_rank(C) < len(C):
+        raise DataError("contrast must have independent rows that are not zero.")
+    return Y, X, C
+
+
+def _neighbours(adjacency: Any, size: int) -> sparse.csr_array:
+    try:
+        matrix = sparse.coo_array(adjacency)
+    except (TypeError, ValueError):
+        matrix = None
+    if matrix is None or matrix.shape != (size, size):
+        raise DataError(f"adjacency must be a sparse matrix of shape ({size}, {size}).")
+    return adjacency_of(np.transpose(matrix.nonzero()), size)
+
+
+def permutation_test(
+    completed: ArrayLike,
+    design: ArrayLike,
+    contrast: ArrayLike,
+    *,
+    adjacency: Any = None,
+    permutations: int = 1000,
+    cluster_p: float = 0.001,
+    seed: int = 0,
+    exchangeability: ArrayLike | None = None,
+    workers: int = 1,
+) -> PermutationTest:
+    """Control the familywise error over the columns of multiply imputed data.
+
+    Parameters
+    ----------
+    completed : (m, n, p) array
+        With m = 1 this is the ordinary permutation test.
+    design : (n, k) array
+        With its intercept. Rows must be independent subjects.
+    contrast : (k,) or (q, k) array
+        One row for a two-sided t test, or several for an F test.
+    adjacency : sparse (p, p) array
+        Non-zero for neighbours. It is needed for cluster mass and TFCE.
+    permutations : int
+        The number of random shuffles; all are used if there are no more than that.
+    cluster_p : float
+        The two-sided p value at which clusters form.
+    seed : int
+        Fixes the shuffles.
+    workers : int
+        The result does not depend on their number.
+    exchangeability : (n,) array
+        Labels, such as sites, within which subjects are permuted.
+
+    Raises
+    ------
+    ValueError
+        The input cannot be tested; the message says why.
+    """
+    Y, X, C = _checked(completed, design, contrast)
+    size, two_sided = Y.shape[2], len(C) == 1
+    limits.check_seed(as_integer(seed, "seed"))
+    limits.check_permutations(as_integer(permutations, "permutations"), as_number(cluster_p, "cluster_p"))
+    if not permutations or as_integer(workers, "workers") < 1:
+        raise UsageError("permutations and workers must be at least 1.")
+    blocks = None if exchangeability is None else np.asarray(exchangeability).astype(str)
+    if blocks is not None and (blocks.shape != (len(X),) or np.isin(blocks, ["nan", "None", "<NA>"]).any()):
+        raise DataError(f"exchangeability must hold a label for each of the {len(X)} subjects.")
+    try:
+        shuffles = Shuffles(X, C, permutations, seed, blocks)
+    except DataError as error:
+        raise DataError(f"This design cannot be permuted: {error}.") from None
+    near = None
+    if adjacency is not None:
+        near = Neighbourhood(_neighbours(adjacency, size), forming_threshold(cluster_p, two_sided), two_sided)
+    with one_thread():
+        model, mean = Design(X), Y.mean(0)
+        pooled = PooledContrast(model, C)
+        for copy in Y if len(Y) > 1 else (Y[0], Y[0]):
+            pooled.add(Sums(model, copy).fit())
+        z = pooled.result("barnard-rubin", exact=(Y[0] == Y).all((0, 1))).z
+        maxima = null_maxima(LinearNull(lambda at: mean[:, at], size, X, C), shuffles, two_sided, near, None, workers)
+    return PermutationTest(z, *corrected_maps(z, maxima, two_sided, near), shuffles.count + 1, shuffles.exhaustive)

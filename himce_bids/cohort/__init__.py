@@ -1,0 +1,1 @@
+"""A cohort before and after imputation, whatever it was read from."""

@@ -1,0 +1,151 @@
+"""From a model's matrix and the user's words to contrast matrices."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ...inference.designs import outside_span
+from ...runtime.arrays import Array
+from ...runtime.errors import DataError, UsageError, some
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """`name` goes into file names, and `matrix` is (q, k); q > 1 tests the rows together."""
+
+    name: str
+    description: str
+    matrix: Array
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A model's column names, the columns of each term, and the short name of each factor such as C(group)."""
+
+    columns: list[str]
+    indices: dict[str, list[int]]
+    factors: dict[str, str]
+
+    def short(self, text: str) -> str:
+        """`C(group, Sum)[S.b]` as `group[b]`."""
+        for factor in sorted(self.factors, key=len, reverse=True):
+            text = text.replace(factor, self.factors[factor])
+        return re.sub(r"\[[TSHD]\.", "[", re.sub(r"\bC\(([^,()]*)\)", r"\1", text))
+
+    def plain(self, text: str) -> str:
+        return re.sub(r"[\s`]", "", self.short(text)).casefold()
+
+
+def check_rank(matrix: pd.DataFrame) -> None:
+    n, k = matrix.shape
+    if n <= k:
+        raise DataError(f"The model has {k} columns but only {n} subjects. Use fewer terms in --model.")
+    values = matrix.to_numpy()
+    redundant = [name for j, name in enumerate(matrix) if not outside_span(values[:, :j], values[:, [j]])[0]]
+    if redundant:
+        raise DataError(
+            f"The design is rank deficient: {some(redundant)} is constant or follows from the terms "
+            "before it. Remove that term from --model."
+        )
+
+
+def _label(text: str) -> str:
+    text = text.replace(":", " x ").replace("-", " minus ")
+    unaccented = "".join(letter for letter in unicodedata.normalize("NFKD", text) if not unicodedata.combining(letter))
+    first, *rest = re.findall(r"[A-Za-z0-9]+", unaccented) or ["term"]
+    return "intercept" if text in ("1", "Intercept") else first + "".join(word[0].upper() + word[1:] for word in rest)
+
+
+def _columns_named(text: str, terms: Terms) -> list[int]:
+    """The columns of a term or one column: by its name, by its short name, or by the one variable in it."""
+    wanted, whole = terms.plain(text), {"intercept" if term == "1" else term: at for term, at in terms.indices.items()}
+    named = whole | {column: [j] for j, column in enumerate(terms.columns) if column not in whole}
+    inner = re.compile(rf"(center|scale|standardize|poly|bs|c[rsc])\({re.escape(wanted)}(,[^:]*)?\)")
+    for fitting in (
+        [at for name, at in named.items() if name == text],
+        [at for name, at in whole.items() if terms.plain(name) == wanted],
+        [at for name, at in named.items() if terms.plain(name) == wanted],
+        [at for name, at in whole.items() if inner.fullmatch(terms.plain(name))],
+        [at for name, at in named.items() if re.fullmatch(rf"[^:]*\[{re.escape(wanted)}\]", terms.plain(name))],
+    ):
+        if len(fitting) == 1:
+            return fitting[0]
+    return []
+
+
+def _split(text: str, marks: str) -> list[str]:
+    """Cut before each of the marks that stands outside brackets, backticks and a number's exponent."""
+    pieces, depth, quoted = [""], 0, False
+    for letter in text:
+        quoted ^= letter == "`"
+        depth += (letter in "([") - (letter in ")]")
+        if letter in marks and not depth and not quoted and not re.search(r"(?<![\w.])[\d.]+[eE]$", pieces[-1]):
+            pieces.append("")
+        pieces[-1] += letter
+    return pieces
+
+
+def _weights(text: str, terms: Terms) -> Array:
+    """Evaluate a sum of columns, to their weights followed by a constant. Raises KeyError for an unknown name."""
+    text, unit = text.strip(), np.eye(len(terms.columns) + 1)
+    if re.fullmatch(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", text):
+        return float(text) * unit[-1]
+    if len(found := _columns_named(text, terms)) == 1:
+        return unit[found[0]]
+    if len(pieces := _split(text, "=")) == 2:
+        return _weights(pieces[0], terms) - _weights(pieces[1][1:], terms)
+    if len(pieces := _split(text, "+-")) > 1:
+        signed = [(-1 if piece[0] == "-" else 1) * _weights(piece.lstrip("+-"), terms) for piece in pieces if piece]
+        return np.sum(signed, axis=0)
+    if len(pieces := _split(text, "*/")) > 1:
+        left, right = _weights("".join(pieces[:-1]), terms), _weights(pieces[-1][1:], terms)
+        if not right[:-1].any() and (right[-1] or pieces[-1][0] == "*"):
+            return left * right[-1] if pieces[-1][0] == "*" else left / right[-1]
+        if not left[:-1].any() and pieces[-1][0] == "*":
+            return left[-1] * right
+    elif text.startswith("(") and text.endswith(")"):
+        return _weights(text[1:-1], terms)
+    raise KeyError(text)
+
+
+def _one(text: str, terms: Terms) -> Contrast:
+    name, equals, expression = text.replace("\u2212", "-").partition("=")
+    if not (equals and name.strip().isalnum() and name.isascii()):
+        name, expression = _label(terms.short(text)), text.replace("\u2212", "-")
+    name, expression = name.strip(), expression.strip()
+    if indices := _columns_named(expression, terms):
+        names = [terms.columns[j] for j in indices]
+        about = f"Joint test of {some(names)}" if len(names) > 1 else f"Coefficient of {names[0]}"
+        return Contrast(name, about, np.eye(len(terms.columns))[indices])
+    try:
+        rows = np.array([_weights(row.removeprefix(","), terms) for row in _split(expression, ",")])
+    except KeyError as error:
+        raise DataError(
+            f"--contrast {text!r} is not in the model: {error} is not one of its columns. Give a term, a column, or a "
+            f'sum of columns such as "name=a - b"; a reference level has none. The columns are: '
+            f"{', '.join(terms.columns)}."
+        ) from None
+    if rows[:, -1].any() or np.linalg.matrix_rank(rows[:, :-1]) < len(rows):
+        raise UsageError(f"--contrast {text!r} must be independent sums of columns, without a constant.")
+    return Contrast(name, f"Contrast {expression}", rows[:, :-1])
+
+
+def parse_contrasts(texts: Sequence[str], terms: Terms) -> list[Contrast]:
+    """The named contrasts; by default every term but the intercept, or else the intercept."""
+    every = [term for term in terms.indices if term != "1"] or ["intercept"]
+    contrasts = [_one(text, terms) for text in dict.fromkeys(texts or every)]
+    names = [contrast.name.lower() for contrast in contrasts]
+    if len(set(names)) < len(names) and any("=" in text for text in texts):
+        raise UsageError(
+            f"Two contrasts would share a file name among {some(contrast.name for contrast in contrasts)}. Name "
+            "them, as in --contrast first=a second=b."
+        )
+    # Names in other scripts all become "term".
+    return [
+        replace(contrast, name=f"{contrast.name}{number}") if names.count(name) > 1 else contrast
+        for number, (name, contrast) in enumerate(zip(names, contrasts, strict=True), 1)
+    ]

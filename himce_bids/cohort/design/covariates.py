@@ -1,0 +1,157 @@
+"""Which covariates enter the imputation model."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ...engine.block import design
+from ...inputs.tables.subjects import Participants
+from ...runtime.arrays import Array
+from ...runtime.errors import DataError, Problems, some
+from ...runtime.events import Events
+from ...runtime.text import fold
+from .contrasts import check_rank
+from .formulas import model_matrix
+
+# Columns that nobody asked for may take a sixth of the degrees of freedom, or a third where half of the subjects are
+# missing. Their number is capped for time, which grows with its square.
+SUBJECTS_PER_COLUMN = 6
+MOST_AUTOMATIC = 20
+# A level with fewer subjects is not chosen automatically: its effect cannot be told from theirs.
+LEVEL_SIZE = 3
+_IDENTIFIER = re.compile(
+    r"(?i:(^|[\W_])(id|ids|[eg]?uid|eid|rid|mrn|key|idx|index|no|nr|num|number|code|unnamed.*))$|[a-z](ID|Id)$"
+    r"|(?i:^(subj|sub|subject|participant|record|row|scan|study|family|pat|patient)(id|no|num)?$)"
+)
+
+
+def _encode(values: pd.Series, smallest: int) -> tuple[Array, str]:
+    """A covariate's columns (n, c), and how its gaps and rare levels were handled."""
+    absent, notes = values.isna(), []
+    if values.dtype.kind == "f":
+        columns = [values.fillna(values.mean()).to_numpy()]
+    else:
+        sizes = values.value_counts().sort_index().sort_values(ascending=False, kind="stable")
+        columns = [(values == level).to_numpy(float) for level in sizes.index[1:] if sizes[level] >= smallest]
+        columns = [np.where(absent, column[~absent].mean(), column) for column in columns]
+        if (sizes[1:] < smallest).any():
+            notes.append(f"the rare levels {some(sizes.index[1:][sizes[1:] < smallest])} count as {sizes.index[0]}")
+    if absent.any():
+        flagged = absent.sum() >= LEVEL_SIZE and bool(columns)
+        columns += [absent.to_numpy(float)] if flagged else []
+        notes.append(
+            f"it is missing for {some(values.index[absent])}, who are kept with the cohort's mean"
+            + (" and an indicator" if flagged else "")
+        )
+    return np.array(columns).reshape(-1, len(values)).T, "; ".join(notes)
+
+
+def _is_identifier(name: str, values: pd.Series) -> bool:
+    """Whole numbers that mostly differ and are named like an identifier, count the rows, or repeat the labels."""
+    known = values.dropna()
+    if values.dtype.kind != "f" or (known % 1).any() or known.nunique() <= max(len(known) / 2, 2):
+        return False
+    labels = pd.to_numeric(known.index.str.replace(r"\D", "", regex=True), errors="coerce")
+    counts_rows = known.is_unique and known.min() <= 1 and np.ptp(known) == len(known) - 1
+    return bool(_IDENTIFIER.search(name) or counts_rows or np.array_equal(known, labels))
+
+
+def _precedence(name: str) -> int:
+    """Age and sex come first, as most studies adjust for them."""
+    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+", name)
+    exact = {"age": 0, "sex": 1, "gender": 2}.get(fold(name))
+    return exact if exact is not None else 3 if {"age", "sex", "gender"} & set(map(str.lower, words)) else 4
+
+
+def _unusable(values: pd.Series) -> str | None:
+    count, distinct = values.notna().sum(), values.nunique()
+    if distinct < 2:
+        return "it is constant" if distinct else "it is empty"
+    if values.dtype.kind != "f" and distinct > max(count / 2, 2):
+        return "it is free text or has about one level per subject"
+    return None
+
+
+def choose_covariates(
+    participants: Participants, named: Sequence[str] | None, formula: str | None, events: Events
+) -> tuple[Array, list[str]]:
+    """The design (n, k) and the names in it: the model's terms, then the named or all usable columns."""
+    frame, problems = participants.frame, Problems()
+    n = len(frame)
+    X, used, variables = np.empty((n, 0)), [], []
+    if formula:
+        model = model_matrix(formula, participants, events)
+        try:
+            check_rank(model.matrix)
+        except DataError as fault:
+            events.warn(f"The group level will refuse this model. {fault}")
+        X = model.matrix.reindex(frame.index).fillna(model.matrix.mean()).to_numpy()
+        used, variables = [term for term in model.terms.indices if term != "1"], model.variables
+        if model.dropped:
+            events.warn(
+                f"A term of --model is missing or unlisted for {some(model.dropped)}. They are imputed at the "
+                "cohort's mean of the terms, and the group level will leave them out."
+            )
+    candidates = sorted(frame, key=_precedence) if named is None else []
+    for name in named or ():
+        with problems.collect():
+            candidates.append(participants.require(name, "--covariates"))
+    for error in participants.unreadable.values() if named is None else ():
+        events.warn(f"A covariate was left out. {error}")
+    room = min(n // SUBJECTS_PER_COLUMN, MOST_AUTOMATIC)
+    left_out: dict[str, list[str]] = {}
+    for name in dict.fromkeys(candidates):
+        if name in variables:
+            continue
+        values = frame[name]
+        reason = "it is an identifier" if named is None and _is_identifier(name, values) else _unusable(values)
+        if reason is None:
+            coded = participants.is_coded(name) or (named is None and re.search(r"(?i:[\W_]id)$|[a-z]I[Dd]$", name))
+            if coded and values.dtype.kind == "f" and 2 < values.nunique() <= n / LEVEL_SIZE:
+                values = participants.cells[name]
+                events.note(f"Covariate {name}: its numbers were taken for the codes of levels.")
+            columns, handling = _encode(values, LEVEL_SIZE if named is None else 1)
+            before, after = design(X, n).shape[1], design(np.c_[X, columns], n).shape[1]
+            if after == before:
+                reason = "it is collinear with the covariates before it" if columns.size else "its levels are rare"
+            elif named is None and frame[name].isna().mean() > 0.5:
+                reason = "it is mostly missing"
+            elif named is None and after - 1 > room:
+                reason = f"{n} subjects carry only {room} column{'s' * (room != 1)}; choose with --covariates"
+        if reason is None:
+            X, used, variables = np.c_[X, columns], [*used, name], [*variables, name]
+            if handling:
+                events.note(f"Covariate {name}: {handling}.")
+        elif named is None:
+            left_out.setdefault(reason, []).append(name)
+        else:
+            problems.add(
+                DataError(
+                    f"{participants.sources[name]}: the covariate {name} cannot be used, as "
+                    f"{reason}. Remove it from --covariates."
+                )
+            )
+    for reason, names in left_out.items():
+        events.warn(f"Covariate {some(names)} left out: {reason}.")
+    for name in variables:
+        if participants.unlisted[name]:
+            problems.add(
+                DataError(
+                    f"{participants.sources[name]} has no row for {some(participants.unlisted[name])}"
+                    ". Add rows, leave them out with --exclude-participant, or use no covariates "
+                    "by giving --covariates without names."
+                )
+            )
+    matrix = design(X, n)
+    if matrix.shape[1] > 1 and matrix.shape[1] + 3 >= n:
+        problems.add(
+            DataError(
+                f"{n} subjects cannot carry {matrix.shape[1] - 1} covariate columns "
+                f"({some(used)}). Use fewer in --covariates and --model."
+            )
+        )
+    problems.raise_any()
+    events.note(f"Covariates in the imputation model: {', '.join(used) or 'none'}.")
+    return matrix, used

@@ -1,0 +1,1 @@
+"""A group analysis of completed data of any kind."""

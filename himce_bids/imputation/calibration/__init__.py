@@ -1,0 +1,1 @@
+"""Correct the draws by what held-out values show."""

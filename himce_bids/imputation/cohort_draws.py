@@ -1,0 +1,158 @@
+"""Impute a whole cohort, patch by patch, together with its rehearsals."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..engine.block import Block, Readings
+from ..runtime.arrays import Array
+from ..runtime.checkpoints import Checkpoints
+from ..runtime.parallel import Mapper
+from ..runtime.threads import in_threads
+from .patches import Patch
+from .plan import Plan
+from .subject_profiles import Profile, profile
+from .tasks import Task, run_task
+
+# A subject's error of prediction grows with this power of its roughness: 1 in rough maps, and 2 or more in smooth.
+ROUGHNESS_POWER = 1.5
+# Enough for all patches of a thousand subjects. Beyond it they are looked up again.
+KEPT_LAYOUT_BYTES = 2**26
+# Column numbers -> the cohort's values there (n, len(columns)), NaN where missing.
+Reader = Callable[[Array], Array]
+
+
+class CohortDraws:
+    """A plan, the values that it needs, and the draws made so far."""
+
+    def __init__(self, plan: Plan, read: Reader, checkpoints: Checkpoints, dtype: Any = np.float64) -> None:
+        self.plan, self.read, self.checkpoints, self.dtype = plan, read, checkpoints, dtype
+        self.support, self._room = plan.settings.support, KEPT_LAYOUT_BYTES
+        self._layouts: dict[tuple[int, int], Array] = {}
+
+    def values(self, columns: Array, run: int) -> Array:
+        """The values that a run may see."""
+        return np.where(self.plan.runs[run].depth(columns) > 0, np.nan, self.read(columns).astype(float))
+
+    @cached_property
+    def profiles(self) -> list[Profile]:
+        plan = self.plan
+
+        def of_run(run: int) -> Profile:
+            Y = self.support.forward(self.values(plan.sample, run))
+            beside = self.support.forward(self.values(plan.beside_sample, run)) if plan.whole_map else None
+            return profile(Y, beside, plan.X)
+
+        _ = plan.holes.depth, plan.beside_sample  # made once, before the threads start
+        return list(in_threads(of_run, range(len(plan.runs)), plan.holes.threads if len(plan.runs) > 2 else 1))
+
+    def failed(self, index: int) -> bool:
+        return "failed" in self.checkpoints.info(index)
+
+    def _settled(self, patch: Patch, run: int, missing: Array) -> tuple[Array, Array]:
+        """Which of a patch's columns earlier waves have drawn, and their draws."""
+        plan, columns = self.plan, patch.columns
+        owners, settled = plan.owner[columns], np.zeros(len(columns), bool)
+        earlier = [plan.patches[i] for i in np.unique(owners[owners >= 0])]
+        earlier = [other for other in earlier if other.wave < patch.wave and plan.drawn[other.index, run]]
+        earlier = [other for other in earlier if not self.failed(other.index)]
+        for other in earlier:
+            settled |= owners == other.index
+        cell_owners = owners[np.nonzero(missing & settled)[1]]
+        draws, shared = np.empty((plan.chains[run], len(cell_owners)), self.dtype), np.zeros(plan.holes.p, bool)
+        shared[columns] = True
+        for other in earlier:
+            if (cells := cell_owners == other.index).any():
+                # Cores and halos ascend, so both patches list the shared cells in the same order.
+                theirs = shared[other.core][self._cell_columns(other.index, run)]
+                draws[:, cells] = self.checkpoints.draws(other.index, run)[:, theirs]
+        return settled, draws
+
+    def _cell_columns(self, index: int, run: int) -> Array:
+        """The place in a patch's core of each cell that it draws."""
+        found = self._layouts.get((index, run))
+        if found is None:
+            found = np.nonzero(self.plan.runs[run].depth(self.plan.patches[index].core))[1].astype(np.int16)
+            if self._room > found.nbytes:
+                self._layouts[index, run], self._room = found, self._room - found.nbytes
+        return found
+
+    @cached_property
+    def _shocks(self) -> Array:
+        """Normal numbers (runs, p + n), so that a cell is spoiled alike in every patch that sees it."""
+        plan = self.plan
+        rng = np.random.default_rng([plan.settings.seed, 2**32 + 4])
+        return rng.standard_normal((len(plan.runs), plan.holes.p + len(plan.X)), np.float32)
+
+    def _readings(self, columns: Array, run: int, given: Array, trusted: Array) -> Readings | None:
+        holes = self.plan.runs[run]
+        noise = holes.noise(columns)
+        if not noise.any():
+            return None
+        lost, given = holes.lost(columns), np.where(noise > 0, given, np.nan)
+        with np.errstate(divide="ignore", invalid="ignore"):  # a diluted value can leave a transform's range
+            values, diluted = (self.support.forward_cells(given * share, trusted) for share in (1, 1 - lost))
+        i, j = np.nonzero(np.isfinite(values) & np.isfinite(diluted))
+        shocks = np.zeros((2, len(i)), np.float32)
+        if run:
+            sound = self.plan.holes.depth(columns)[i, j] == 0
+            shocks[:, sound] = self._shocks[run][np.array([columns[j] + i, self.plan.holes.p + i])[:, sound]]
+        noise = noise[i, j] * np.exp(ROUGHNESS_POWER * self.profiles[run].roughness)[i]
+        return Readings(i, j, values[i, j], lost[i, j], values[i, j] - diluted[i, j], noise, shocks)
+
+    def _task(self, patch: Patch) -> Task:
+        plan, columns, blocks = self.plan, patch.columns, []
+        method, axes = plan.settings.method, plan.geometry.axes(columns)
+        basis, screen = None if plan.basis is None else plan.basis[columns], plan.settings.screen
+        runs, given = np.flatnonzero(plan.drawn[patch.index]).tolist(), self.read(columns).astype(float)
+        in_core = np.arange(len(columns)) < len(patch.core)
+        for run in runs:
+            trusted = np.where(plan.runs[run].depth(columns) > 0, np.nan, given)
+            Y = self.support.forward(trusted)
+            if method.is_default:
+                subjects = self.profiles[run]
+                settled, draws = self._settled(patch, run, np.isnan(Y)) if patch.wave else (None, None)
+                block = Block(Y, plan.X, axes, subjects.scales, subjects.loadings, basis, settled, draws, screen)
+                blocks.append(replace(block, readings=self._readings(columns, run, given, trusted), wanted=in_core))
+            else:
+                blocks.append(Block(Y, plan.X, axes))
+        return Task(
+            patch.index,
+            len(patch.core),
+            blocks,
+            runs,
+            [plan.chains[run] for run in runs],
+            method,
+            plan.settings.seed,
+            self.support.donors,
+            self.dtype,
+        )
+
+    def impute(self, mapper: Mapper = map, advance: Callable[[], None] = lambda: None, offset: float = 0) -> None:
+        """Draw every patch that has no checkpoint, calling `advance` once per patch.
+
+        Jobs that share their checkpoints split the work by entering each wave at another `offset` in [0, 1).
+        """
+
+        def tasks(wave: list[Patch]) -> Iterator[Task]:
+            for patch in wave:
+                if self.checkpoints.has(patch.index):
+                    advance()
+                else:
+                    yield self._task(patch)
+
+        observed = self.plan.holes.observed
+        for number in sorted({patch.wave for patch in self.plan.patches}):
+            # The costliest patches go first, so that the workers finish a wave together.
+            wave = [patch for patch in self.plan.patches if patch.wave == number]
+            wave.sort(key=lambda patch: observed[patch.columns].mean())
+            entry = int(offset * len(wave))
+            for index, result in mapper(run_task, tasks(wave[entry:] + wave[:entry])):
+                self.checkpoints.put(index, result)
+                advance()
+
+    def finished(self) -> list[Patch]:
+        return [patch for patch in self.plan.patches if not self.failed(patch.index)]

@@ -1,0 +1,115 @@
+"""Which patches and rehearsals a pattern of gaps calls for."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..cohort.settings import Settings
+from ..runtime.arrays import Array
+from ..spaces.geometry import Geometry, distinct
+from .holes import Holes, Rehearsal, borrow_holes
+from .patches import PATCH_COLUMNS, Patch, pieces, plan_patches
+
+# Calibration rescales draws around their mean, which needs this many even when fewer are kept.
+CHAINS = 20
+# With this many, a subject's scale has a sampling error of a few percent, even in smooth maps.
+PROFILE_COLUMNS = 4000
+# Cohorts of thousands take fewer, to bound the memory. With the fewest, that error is about 5%.
+PROFILE_CELLS, FEWEST_PROFILE_COLUMNS = 4_000_000, 500
+# The greatest extent, in steps, of a parcel: about that of an atlas ROI.
+PARCEL = 20
+# Calibration's precision is set by the number of borrowed holes, not by their size. So where the rehearsals would
+# withhold more cells than this, in the atlas or outside it, each takes only some of the parcels, but at least a tenth.
+REHEARSED_CELLS, LEAST_REHEARSED = 40_000, 0.1
+
+
+class Plan:
+    """Everything that follows from the pattern of gaps, before any value is read.
+
+    Run 0 is the cohort as it is; the others are rehearsals. `wanted` holds, per subject, the gaps that are
+    to be imputed: all, by default. With `whole`, the cohort is one block. With `across_regions`, the
+    regions serve only for reporting.
+    """
+
+    def __init__(
+        self,
+        holes: Holes,
+        X: Array,
+        settings: Settings,
+        regions: Array | None = None,
+        wanted: Sequence[Array] | None = None,
+        basis: Array | None = None,
+        whole: bool = False,
+        across_regions: bool = False,
+    ) -> None:
+        self.holes, self.X, self.settings, self.basis = holes, X, settings, basis
+        self.geometry: Geometry = holes.geometry
+        n, p = len(X), holes.p
+        self.regions = np.zeros(p, int) if regions is None else regions
+        self.borders = np.full(p, self.regions[0]) if across_regions else self.regions
+        self.wanted = holes.rows if wanted is None else wanted
+        self.targets = np.zeros(p, bool)
+        for hole in self.wanted:
+            self.targets[hole] = True
+        if whole and self.targets.any():
+            self.patches = [Patch(0, np.flatnonzero(self.targets), np.flatnonzero(~self.targets))]
+        else:
+            self.patches = plan_patches(holes, self.targets, self.borders)
+        self.owner = np.full(p, -1)
+        for patch in self.patches:
+            self.owner[patch.core] = patch.index
+        self.rehearsals: list[Rehearsal] = []
+        if self.patches and (settings.validate or settings.calibrated):
+            floor = max(X.shape[1] + 3, n // 4)
+            self.rehearsals = borrow_holes(holes, self.wanted, floor, np.random.default_rng([settings.seed, 2**32]))
+        self.runs: list[Holes | Rehearsal] = [holes, *self.rehearsals]
+        chains = max(settings.m, CHAINS) if settings.method.is_default else settings.m
+        self.chains = [chains] + [CHAINS] * (len(self.runs) - 1)
+        self.whole_map = p > 10 * PATCH_COLUMNS
+        sampled = np.clip(PROFILE_CELLS // n, FEWEST_PROFILE_COLUMNS, PROFILE_COLUMNS)
+        self.sample = np.sort(np.random.default_rng(0).permutation(p)[:sampled])
+
+    @cached_property
+    def beside_sample(self) -> Array:
+        """A column that touches each sampled one, in all directions alike."""
+        near = self.geometry.near(self.sample)
+        return near[np.arange(len(near)), np.arange(len(near)) % near.shape[1]]
+
+    def pieces(self, regions: Array, extent: float) -> Array:
+        """Number the imputed columns (p,) by their piece of a region."""
+        piece, count, columns = np.zeros(self.holes.p, int), 0, np.flatnonzero(self.targets)
+        for region in np.unique(regions[columns]):
+            for part in pieces(columns[regions[columns] == region], self.geometry.layout, extent):
+                piece[part], count = count, count + 1
+        return piece
+
+    @cached_property
+    def parcels(self) -> Array:
+        return self.pieces(self.borders, PARCEL)
+
+    @cached_property
+    def withheld(self) -> Array:
+        """How many cells (patches, runs) each rehearsal would withhold in each patch."""
+        counts = np.zeros((len(self.patches) + 1, len(self.runs)))
+        for number, rehearsal in enumerate(self.rehearsals, 1):
+            for columns in rehearsal.withheld():
+                counts[:, number] += np.bincount(self.owner[columns] + 1, minlength=len(counts))
+        return counts[1:]
+
+    @cached_property
+    def drawn(self) -> Array:
+        """Whether each patch is drawn in each run (patches, runs). The runs take turns with the parcels."""
+        drawn = np.ones(self.withheld.shape, bool)
+        middles = np.array([patch.core[len(patch.core) // 2] for patch in self.patches], int)
+        for stratum in (self.regions[middles] > 0, self.regions[middles] == 0):
+            share = max(REHEARSED_CELLS / max(self.withheld[stratum].sum(), 1), LEAST_REHEARSED)
+            turn = np.unique(self.parcels[middles[stratum]], return_inverse=True)[1][:, None]
+            phase = turn * (5**0.5 - 1) / 2 + np.arange(len(self.runs) - 1) / max(len(self.runs) - 1, 1)
+            drawn[stratum, 1:] = phase % 1 < share
+        drawn[:, 1:] &= self.withheld[:, 1:] > 0
+        return drawn
+
+    def needed(self) -> Array:
+        """The only columns whose values are ever read."""
+        return distinct(np.concatenate([self.sample, self.beside_sample, *(p.columns for p in self.patches)]))

@@ -1,0 +1,51 @@
+"""The analysis without imputation, for comparison."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...runtime.arrays import Array
+from ..designs import Design
+from .linear import Marks
+
+
+class AvailableCases:
+    """The fit of each location with `gaps` on the subjects that have it, for comparison."""
+
+    def __init__(self, design: Design, gaps: Sequence[Array], size: int) -> None:
+        self.design, self.gaps = design, gaps
+        lacking = Marks(design, gaps, size).counts
+        self.where = np.flatnonzero(lacking)
+        self.counts = design.n - lacking[self.where]
+        self.gram = np.tile(np.eye(design.k), (len(self.where), 1, 1))
+        self.scores, self.totals = np.zeros((len(self.where), design.k)), np.zeros((2, len(self.where)))
+
+    def add(self, i: int, row: Array) -> None:
+        """Add up subject i's observed cells."""
+        basis, at, values = (
+            self.design.basis[i],
+            np.searchsorted(self.where, self.gaps[i]),
+            row[self.where].astype(float),
+        )
+        values[at] = 0
+        self.gram[at] -= np.outer(basis, basis)
+        self.scores += values[:, None] * basis
+        self.totals += values, values**2
+
+    @property
+    def spread(self) -> Array:
+        """The SD of the observed values."""
+        counts = np.maximum(self.counts, 2)
+        return np.sqrt(np.maximum(self.totals[1] - self.totals[0] ** 2 / counts, 0) / (counts - 1))
+
+    def test(self, contrast: Array) -> tuple[Array, Array, Array]:
+        """F, the residual df and the first row's variance; NaN where too few subjects are left."""
+        weights, dof = contrast @ self.design.to_slopes, self.counts - self.design.k
+        solvable = (dof > 0) & (np.linalg.eigvalsh(self.gram)[:, 0] > 1e-8)
+        inverse = np.linalg.inv(np.where(solvable[:, None, None], self.gram, np.eye(self.design.k)))
+        slopes = (inverse @ self.scores[:, :, None])[:, :, 0]
+        variance = (self.totals[1] - np.sum(slopes * self.scores, axis=1)) / np.maximum(dof, 1)
+        variance = np.where(solvable & (variance > 0), variance, np.nan)
+        effects, shape = slopes @ weights.T, weights @ inverse @ weights.T
+        F = np.sum(effects * np.linalg.solve(shape, effects[:, :, None])[:, :, 0], axis=1) / (len(weights) * variance)
+        return F, dof, variance * shape[:, 0, 0]

@@ -1,0 +1,171 @@
+"""A first reading of every map: is it sound, and what does it lack?"""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from isal import isal_zlib
+
+from ...formats.files import image_files, sha256
+from ...formats.maps import Space
+from ...runtime.arrays import Array
+from ...runtime.errors import DataError, HimceError, Problems, some
+from ...runtime.events import Events
+from ...runtime.options import Inputs
+from ...runtime.threads import in_threads
+from ..producers import Zero
+from .masks import MaskChoice, masks_for, subject_mask
+from .names import File
+from .series import Series
+
+
+@dataclass(frozen=True)
+class ScannedMap:
+    """One map's masks, digests of its content and its files, its type, and the range of its observed values.
+
+    `cut` counts the non-zero values outside the chosen masks, which are not used if they are `doubted`. `zeros`
+    counts the zeros inside them.
+    """
+
+    choice: MaskChoice
+    doubted: bool
+    cut: int
+    zeros: int
+    digest: str
+    checksum: int
+    sources: dict[Path, str]
+    dtype: Any
+    low: float
+    high: float
+    _seen: bytes
+    _size: int
+
+    @property
+    def masks(self) -> list[File]:
+        return [] if self.doubted else self.choice.masks
+
+    @property
+    def seen(self) -> Array:
+        return np.unpackbits(np.frombuffer(isal_zlib.decompress(self._seen), np.uint8), count=self._size).view(bool)
+
+    @property
+    def mask_names(self) -> str:
+        names = ", ".join(mask.relative.name for mask in self.choice.masks) or "none"
+        return f"none; {names} was not used, as {self.choice.doubt}" if self.doubted else names
+
+
+def checksum(values: Array) -> int:
+    return isal_zlib.crc32(values.data)
+
+
+def zero_is_a_gap(series: Series, missing: str) -> bool:
+    return bool(series.effect) or missing == "zero" or (missing == "auto" and series.producer.zero != Zero.VALUE)
+
+
+def _scan(file: File, space: Space, choice: MaskChoice, series: Series, inputs: Inputs, events: Events) -> ScannedMap:
+    found, zero = space.read(file.path), zero_is_a_gap(series, inputs.missing)
+    values, is_zero, cut, zeros = found.values, found.is_zero, 0, 0
+    seen = np.isfinite(values) & ~is_zero if zero else np.isfinite(values)
+    if series.effect:  # interpolation can leave a few variances below zero, which are of no use
+        if np.count_nonzero(values < 0) > 0.1 * np.count_nonzero(seen):
+            raise DataError(f"{file.path} has many negative values, so it is no variance map. Mend it.")
+        seen &= values > 0
+    if choice.masks:
+        inside = subject_mask(choice.masks, space, events)
+        cut, zeros = int(np.count_nonzero(seen & ~is_zero & ~inside)), int(np.count_nonzero(is_zero & inside))
+    # A mask in doubt is borne out by a map that is empty all around it.
+    doubted = bool(choice.doubt and cut and not inputs.trust_masks)
+    if doubted and inputs.missing == "mask":
+        raise DataError(
+            f"{choice.masks[0].path} would erase {cut} values of {file.path}, and may not be its mask: {choice.doubt}. "
+            "If it is, pass --trust-masks."
+        )
+    if choice.masks and not doubted:
+        seen &= inside
+    observed = values[seen]
+    if not (seen & ~is_zero).any():
+        raise DataError(
+            f"{file.path} is empty{' inside its mask' * bool(choice.masks)}. Mend it, or leave the subject "
+            f"out with --exclude-participant {file.subject}."
+        )
+    packed = np.packbits(seen).tobytes()
+    digest = hashlib.sha256(values.data)
+    digest.update(packed)
+    used = [file, *([] if doubted else choice.masks)]
+    return ScannedMap(
+        choice,
+        doubted,
+        cut,
+        zeros * (not doubted),
+        digest.hexdigest(),
+        checksum(values),
+        {path: sha256(path) for image in used for path in image_files(image.path)},
+        values.dtype,
+        float(observed.min()),
+        float(observed.max()),
+        isal_zlib.compress(packed),
+        space.size,
+    )
+
+
+def _explain(series: Series, unit: str, scans: Mapping[str, ScannedMap], inputs: Inputs, events: Events) -> None:
+    """Say which mask each map got and what zero was taken to mean, and warn where either is in doubt."""
+    zero, auto = zero_is_a_gap(series, inputs.missing), inputs.missing == "auto"
+    for subject, scan in scans.items():
+        events.detail(f"Mask of {series.maps[subject].relative}: {scan.mask_names}.")
+    unmasked = [subject for subject, scan in scans.items() if not scan.choice.masks]
+    if doubted := [subject for subject, scan in scans.items() if scan.doubted]:
+        first = scans[doubted[0]]
+        events.warn(
+            f"The masks of {some(doubted)} in {series.name} were not used. {first.choice.masks[0].path} would erase "
+            f"{first.cut:,} non-zero values, and may be another map's: {first.choice.doubt}. If they are the maps' "
+            "own, pass --trust-masks."
+        )
+    if auto and unmasked and (not zero or len(unmasked) < len(scans) or inputs.derivatives):
+        events.warn(
+            f"No brain mask was found for {some(unmasked)} in {series.name}"
+            f"{', not even in --derivatives' * bool(inputs.derivatives)}, so only {'zeros and ' * zero}NaN mark their "
+            f"gaps. Name the dataset that holds their masks with --derivatives"
+            f"{', or pass --missing zero if their zeros are gaps' * (not zero)}."
+        )
+    holed = [subject for subject, scan in scans.items() if scan.zeros]
+    if auto and holed and series.producer.zero == Zero.UNKNOWN:
+        events.warn(
+            f"{series.name} has {sum(scan.zeros for scan in scans.values()):,} zeros inside the masks of "
+            f"{some(holed)}, which were taken for gaps. If zero is a value of these maps, pass --missing mask."
+        )
+    masked = any(scan.masks for scan in scans.values())
+    marks = ["zero"] * zero + ["not finite"] + ["outside the subject's mask"] * masked
+    events.note(
+        f"A {unit} counts as missing where it is {' or '.join(marks)}."
+        + f" Zero was taken to be a measured value{' inside the mask' * masked}." * (not zero)
+    )
+
+
+def scan_series(
+    series: Series, space: Space, files: Mapping[str, Sequence[File]], inputs: Inputs, threads: int, events: Events
+) -> dict[str, ScannedMap]:
+    """Read all maps, and report every bad one together. `files` holds each subject's images in all datasets."""
+    masked = inputs.missing in ("auto", "mask")
+
+    def scan(file: File) -> ScannedMap | HimceError:
+        try:
+            choice = masks_for(file, files[file.subject], space) if masked else MaskChoice([])
+            if inputs.missing == "mask" and not choice.masks:
+                raise DataError(
+                    f"--missing mask needs a brain mask for {file.path}, which has none. Name the dataset that holds "
+                    "it with --derivatives."
+                )
+            return _scan(file, space, choice, series, inputs, events)
+        except HimceError as error:
+            return error
+
+    results, problems = dict(zip(series.maps, in_threads(scan, series.maps.values(), threads), strict=True)), Problems()
+    problems.add_by_fault({subject: result for subject, result in results.items() if isinstance(result, HimceError)})
+    problems.raise_any()
+    scans = {subject: result for subject, result in results.items() if isinstance(result, ScannedMap)}
+    _explain(series, space.unit, scans, inputs, events)
+    return scans

@@ -1,0 +1,59 @@
+"""What a dataset's tables say about its subjects."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from ...formats.tables import Table, read_table
+from ...runtime.errors import DataError
+from ...runtime.events import Events
+from ..tables.subjects import SESSION_NAMES, Participants, add_subject_table, match_labels
+from .names import File
+
+
+def sessions_of(maps: Mapping[str, File], subjects: Sequence[str], entities: Mapping[str, str]) -> dict[str, str]:
+    """Each subject's session in a series: its map's, or for a subject without one, that of all maps."""
+    found = {subject: (maps[subject].entities if subject in maps else entities).get("ses") for subject in subjects}
+    return {subject: session for subject, session in found.items() if session}
+
+
+def _sessions_table(root: Path, sessions: Mapping[str, str], events: Events) -> tuple[Table, pd.Series]:
+    """All subjects' rows for their sessions, from their own sessions.tsv files."""
+    frames, owners = [], []
+    for subject, session in sessions.items():
+        path = root / f"sub-{subject}" / f"sub-{subject}_sessions.tsv"
+        if path.is_symlink() or path.exists():
+            table = read_table(path, SESSION_NAMES, events)
+            key = table.find(*SESSION_NAMES)
+            if key is None:
+                raise DataError(f"{path} has no session_id column. Add one.")
+            rows = table.frame[match_labels(table.frame[key], [session], "ses").notna()].drop(columns=key)
+            frames.append(rows)
+            owners += [subject] * len(rows)
+    frame = pd.concat(frames, ignore_index=True).fillna("") if frames else pd.DataFrame()
+    return Table(root / "sub-*" / "sub-*_sessions.tsv", frame, "\t"), pd.Series(owners, dtype=object)
+
+
+def read_participants(
+    roots: Sequence[Path], subjects: Sequence[str], known: Sequence[str], sessions: Mapping[str, str], events: Events
+) -> Participants:
+    """Join the roots' sessions, participants and phenotype tables; the first to have a column gives it.
+
+    `known` lists every subject that has some map, so that only rows for nobody draw a warning.
+    """
+    found = Participants(pd.DataFrame(index=pd.Index(subjects, dtype=object)))
+    for root in roots if sessions else ():
+        found.add(*_sessions_table(root, sessions, events), events, ("participant_id", "acq_time"))
+    main = [path for root in roots if (path := root / "participants.tsv").is_symlink() or path.exists()]
+    for path in main:
+        add_subject_table(found, path, sessions, known, events, complete=True)
+    if not main:
+        events.warn("There is no participants.tsv, so no covariates come from it.")
+    for root in roots:
+        for path in [*root.glob("sessions.tsv"), *sorted(root.glob("phenotype/*.tsv"))]:
+            try:
+                add_subject_table(found, path, sessions, known, events, complete=False)
+            except DataError as error:
+                events.warn(f"A table was not used: {error}")
+    return found

@@ -1,0 +1,237 @@
+"""Group a dataset's maps into series, and choose among them."""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...formats.maps import Space
+from ...formats.spaces import open_space
+from ...runtime.errors import DataError, NothingMatched, UnsuitableMaps, some
+from ...runtime.events import Events
+from ...runtime.options import Inputs
+from ...runtime.text import alphanumeric
+from ..producers import Producer, is_known_suffix, producer_of
+from .atlas import own_file
+from .layout import MAP_EXTENSIONS
+from .names import File
+from .queries import Query, matches_file
+
+NATIVE_SPACES = {
+    "t1w",
+    "t2w",
+    "anat",
+    "func",
+    "acpc",
+    "individual",
+    "fsnative",
+    "native",
+    "orig",
+    "scanner",
+    "boldref",
+    "bold",
+    "sbref",
+    "run",
+    "session",
+    "dwi",
+    "asl",
+    "aslref",
+}
+# Labels that a study's sites or scanners give in different ways to the same measurement.
+JOINED = ("ses", "acq", "ce", "rec", "dir", "run", "datatype")
+
+
+@dataclass(frozen=True)
+class Series:
+    """The maps that share every entity but the subject."""
+
+    entities: dict[str, str]
+    maps: dict[str, File]
+    twins: list[File] = field(default_factory=list)  # further files of subjects in `maps`
+    name: str = ""
+    effect: str = ""  # for variance maps that are completed with a series of effects, its name
+
+    @property
+    def first(self) -> File:
+        return next(iter(self.maps.values()))
+
+    @property
+    def kind(self) -> str:
+        return self.first.kind
+
+    @property
+    def producer(self) -> Producer:
+        return producer_of(self.entities)
+
+    def describe(self) -> str:
+        return " ".join(f"{key}={value}" for key, value in self.entities.items() if key != "datatype")
+
+
+def _key(file: File, without: Collection[str] = ()) -> Any:
+    return frozenset((key, value) for key, value in file.identity.items() if key not in ("sub", *without)), file.kind
+
+
+def _grouped(files: Iterable[File], without: Collection[str] = ()) -> list[list[File]]:
+    groups: dict[Any, list[File]] = defaultdict(list)
+    for file in files:
+        groups[_key(file, without)].append(file)
+    return list(groups.values())
+
+
+def _series(files: Sequence[File]) -> Series:
+    """The entities that all files share, in the spelling of the first."""
+    files = sorted(files, key=lambda file: file.subject)
+    first = files[0]
+    shared = [key for key in first.entities if all(file.identity.get(key) == first.identity[key] for file in files)]
+    maps = {file.subject: file for file in files}
+    entities = {key: first.entities[key] for key in shared if key != "sub"}
+    return Series(entities, maps, [file for file in files if maps[file.subject] is not file])
+
+
+def _differing(files: Sequence[File]) -> list[str]:
+    keys = dict.fromkeys(key for file in files for key in file.identity if key != "sub")
+    return [key for key in keys if len({file.identity.get(key) for file in files}) > 1]
+
+
+def _one_each(files: Sequence[File]) -> bool:
+    return len({file.subject for file in files}) == len(files)
+
+
+def all_series(files: Sequence[File], join: Sequence[str] = ()) -> list[Series]:
+    """Maps that differ only in how they were acquired are one series, if no subject has two of them."""
+    found = []
+    for family in _grouped(files, [*JOINED, *join]):
+        if _one_each(family):
+            found.append(_series(family))
+            continue
+        # Sessions, say, may be true repeats, while the runs within each are named in different ways.
+        needed = [key for key in JOINED if key not in join and not all(map(_one_each, _grouped(family, [key, *join])))]
+        groups = _grouped(family, [key for key in (*JOINED, *join) if key not in needed])
+        found += map(_series, groups if all(map(_one_each, groups)) else _grouped(family, join))
+    return sorted(found, key=lambda series: (series.describe(), series.kind))
+
+
+def is_native(series: Series) -> bool:
+    return series.first.identity.get("space", "").lower() in NATIVE_SPACES
+
+
+def _explain_splits(chosen: Sequence[Series], events: Events) -> None:
+    """Name the labels across which maps were joined, and those that split what may be one cohort."""
+    for series in chosen:
+        if keys := _differing(list(series.maps.values())):
+            events.warn(
+                f"The maps of {series.name} differ in {' and '.join(keys)}, but each subject has one, so they were "
+                f"joined. To keep them apart, choose with --select {keys[0]}=VALUE."
+            )
+    for key in dict.fromkeys(key for series in chosen for key in series.entities):
+        families: dict[Any, list[Series]] = defaultdict(list)
+        for series in chosen:
+            families[frozenset(item for item in series.entities.items() if item[0] != key), series.kind].append(series)
+        for family in families.values():
+            everyone = {subject for series in family for subject in series.maps}
+            largest = max(family, key=lambda series: len(series.maps))
+            apart = [series for series in family if not series.maps.keys() & largest.maps.keys()]
+            if apart and len(everyone) > len(largest.maps):
+                values = [series.entities.get(key, "") for series in (largest, apart[0])]
+                events.warn(
+                    f"{largest.name} and {apart[0].name} differ only in {key} and share no subject, so they are "
+                    f"imputed apart. If they are one cohort, pass --select {key}={','.join(values)}"
+                    f"{f' --join {key}' * (key not in JOINED)}."
+                )
+
+
+def _name_all(chosen: list[Series]) -> list[Series]:
+    """Name series by their entities; `stat` and the suffix come back only where they tell two apart."""
+
+    def name(series: Series, detail: int) -> str:
+        renamed = {"contrast": "source", "stat": "measure", "suffix": "map"}
+        hidden = ("stat", "suffix", "datatype")[detail:]
+        parts = [
+            f"{renamed.get(key, key)}-{alphanumeric(value)}"
+            for key, value in series.entities.items()
+            if key not in hidden
+        ]
+        return "_".join(parts + [f"format-{series.kind}"] * (detail > 3)) or name(series, detail + 1)
+
+    details = [0] * len(chosen)
+    for _ in range(4):
+        names = [name(series, detail) for series, detail in zip(chosen, details, strict=True)]
+        counts = Counter(map(str.lower, names))
+        details = [detail + (counts[label.lower()] > 1) for detail, label in zip(details, names, strict=True)]
+    names = [name(series, detail) for series, detail in zip(chosen, details, strict=True)]
+    if len(set(names)) < len(names):
+        raise DataError(f"Two series differ only in punctuation: {some(names)}. Pick one with --select.")
+    return [replace(series, name=label) for series, label in zip(chosen, names, strict=True)]
+
+
+def select_series(
+    root: Path, files: Sequence[File], queries: Sequence[Query], join: Sequence[str], events: Events
+) -> list[Series]:
+    """The series that match any query; of those, known scalar maps in a shared space if there are any."""
+    not_maps = ("mask", "brainmask", "dseg")
+    files = [file for file in files if file.entities["suffix"] not in not_maps and file.extension in MAP_EXTENSIONS]
+    matched = all_series([file for file in files if matches_file(file, queries)], join)
+    asked = {key for query in queries for key in query}
+    scalar = [
+        series
+        for series in matched
+        if series.producer.imputed_by_default
+        or ("stat" in asked and "stat" in series.entities)
+        or ("suffix" in asked and not is_known_suffix(series.entities["suffix"]))
+    ]
+    # Preprocessing keeps a native copy without a space entity beside each resampled map.
+    resampled = {series.entities["suffix"] for series in scalar if "space" in series.entities}
+    shared = [
+        series
+        for series in scalar
+        if not is_native(series) and ("space" in series.entities or series.entities["suffix"] not in resampled)
+    ]
+    chosen = shared or scalar or (matched if len(matched) == 1 or asked - {"ses"} else [])
+    if not chosen:
+        found = all_series(files)
+        listing = "".join(f"\n  {series.describe()} ({len(series.maps)} subjects)" for series in found[:30])
+        nested = some(sorted(path.parent for path in root.glob("derivatives/*/dataset_description.json")))
+        hint = f" Maps usually lie in a derivative dataset; try one of {nested}." if nested else ""
+        if not found:
+            raise NothingMatched(f"{root} has no NIfTI, GIFTI or CIFTI maps of subjects (sub-*).{hint}")
+        raise NothingMatched(
+            f"No series of scalar maps in {root} matches.{hint} Choose among these with --select KEY=VALUE:{listing}"
+        )
+    picked = set(map(id, chosen))
+    passed = [series.describe() for series in matched if id(series) not in picked]
+    if passed:
+        events.note(f"Not imputed unless chosen with --select: {some(passed, 5)}.")
+    for series in chosen:
+        for twin in series.twins:
+            raise DataError(
+                f"{twin.path} and {series.maps[twin.subject].path} are the same map of one subject. Remove one, or "
+                "choose with --select."
+            )
+    named = _name_all(chosen)
+    _explain_splits(named, events)
+    return named
+
+
+# So many maps are enough to see whether every subject has a grid or mesh of its own.
+SAMPLE = 10
+
+
+def space_of(series: Series, inputs: Inputs) -> Space:
+    paths, entities = [file.path for file in series.maps.values()], series.first.identity
+    remedy = "Resample the maps to a template, or pick another space with --select."
+    if is_native(series):
+        raise UnsuitableMaps(
+            f"{paths[0]} is in a subject's own space ({entities['space']}), where voxels do not correspond between "
+            f"subjects. {remedy}"
+        )
+    space = open_space(series.kind, paths, inputs.meshes, entities.get("space", ""), entities.get("hemi"))
+    if "space" not in entities and sum(map(space.holds, paths[:SAMPLE])) <= 1:
+        raise UnsuitableMaps(f"{paths[0]} seems to be in a subject's own space: other subjects' maps differ. {remedy}")
+    space.coordinates(np.zeros(1, int))  # a surface reads its mesh now, before long work
+    for given in (inputs.atlas, inputs.mask):
+        if given:
+            own_file(given, space)
+    return space

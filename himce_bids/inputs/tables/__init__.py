@@ -1,0 +1,1 @@
+"""Wide and long tables, and tables of covariates."""

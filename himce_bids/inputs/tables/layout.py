@@ -1,0 +1,201 @@
+"""Wide and long tables as subject-by-column blocks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...formats.tables import Table, read_table
+from ...runtime import limits
+from ...runtime.arrays import Array
+from ...runtime.errors import DataError, UsageError, some
+from ...runtime.events import Events
+from .subjects import ID_NAMES, Participants, add_subject_table, column_descriptions
+
+
+@dataclass(frozen=True)
+class ColumnRoles:
+    """Which of a table's columns play which part."""
+
+    id: str | None = None
+    values: Sequence[str] = ()
+    block: str | None = None
+    position: Sequence[str] = ()
+    split_names: str | None = None
+    covariate_table: Path | None = None
+    decimal: str | None = None
+
+
+@dataclass(frozen=True)
+class Measure:
+    """Y (n, p), and for each cell where it goes in the output frame: its row, and its column's name."""
+
+    name: str
+    Y: Array
+    rows: Array
+    headers: Array
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A table's text to write back, with NaN in its gaps. Column j of Y is `block[j]` at `position[j]`."""
+
+    frame: pd.DataFrame
+    descriptions: dict[str, Any]
+    subjects: list[str]
+    participants: Participants
+    measures: list[Measure]
+    block: Array
+    block_names: list[str]
+    position: Array | None
+
+
+def _numbers(table: Table, name: str) -> pd.Series:
+    values, cells = table.numbers(name), table.frame[name]
+    text = cells[values.isna() & (cells != "")]
+    if len(text):
+        raise DataError(
+            f"{table.path}, line {text.index[0]}: {text.iloc[0]!r} in column {name!r} is not a number. "
+            "Write a number, or n/a if it is missing."
+        )
+    return values.replace([np.inf, -np.inf], np.nan)
+
+
+def _value_columns(table: Table, columns: ColumnRoles, taken: Sequence[str], events: Events) -> list[str]:
+    if columns.values:
+        names = list(dict.fromkeys(table.require(name, "--values") for name in columns.values))
+        if set(names) & set(taken):
+            raise UsageError(f"{some(set(names) & set(taken))} cannot be in --values and have another part too.")
+        return names
+    others = [name for name in table.frame if name not in taken]
+    names = [name for name in others if table.numbers(name).notna().sum() > (table.frame[name] != "").sum() / 2]
+    if not names:
+        raise DataError(f"{table.path} has no numeric column to impute. Name the columns with --values.")
+    events.note(f"Numeric columns taken as values: {some(names)}. Choose others with --values and --covariates.")
+    return names
+
+
+def _required(table: Table, name: str, values: pd.Series) -> pd.Series:
+    empty = table.frame.index[table.frame[name] == ""]
+    if len(empty):
+        raise DataError(
+            f"{table.path}, line {some(empty)}: the column {name!r} is empty. Fill it in on every row, "
+            "and remove totals and notes below the table."
+        )
+    return values
+
+
+def _split(names: Sequence[str], separator: str) -> pd.DataFrame:
+    parts = [name.rpartition(separator) for name in names]
+    try:
+        places = pd.DataFrame({"block": [part[0] for part in parts], "position": [float(part[2]) for part in parts]})
+    except ValueError:
+        places = pd.DataFrame()
+    if places.empty or places.duplicated().any() or not np.isfinite(places["position"]).all():
+        raise DataError(
+            f"With --split-names, each value column must be a block, {separator!r} and its own number, as "
+            f"in CST{separator}12. The value columns are: {some(names)}."
+        )
+    return places
+
+
+def read_layout(path: Path, columns: ColumnRoles, covariates: Sequence[str], events: Events) -> Layout:
+    """A table is long, with one row per subject and place, if a block or a position column is named."""
+    hints = [columns.id] if columns.id else ID_NAMES
+    most_rows = np.inf if columns.block or columns.position else limits.SUBJECTS
+    table = read_table(path, [*hints, *columns.values, *columns.position], events, (), columns.decimal, most_rows)
+    if table.frame.empty:
+        raise DataError(f"{path} has a header but no rows.")
+    key = table.require(columns.id, "--id") if columns.id else table.find(*ID_NAMES)
+    block = table.require(columns.block, "--block") if columns.block else None
+    position = [table.require(name, "--position") for name in columns.position]
+    place = [block, *position] if block else position
+    if place and (key is None or columns.split_names):
+        raise UsageError("A long table needs --id, and no --split-names.")
+    ids = (
+        _required(table, key, table.frame[key]) if key else pd.Series(table.frame.index.astype(str), table.frame.index)
+    )
+    summaries = ids[ids.str.fullmatch(r"(grand )?total|sum|mean|average|median|sd|std|stdev", case=False)]
+    if len(summaries):
+        raise DataError(
+            f"{path}, line {summaries.index[0]}: {summaries.iloc[0]!r} is a summary, not a subject. Remove that row."
+        )
+    if key is None:
+        events.warn(f"{path.name} has no column of identifiers, so each row is a subject. Name one with --id.")
+    covariate_columns = [found for name in covariates if (found := table.find(name))]
+    names = _value_columns(table, columns, [key or "", *place, *covariate_columns], events)
+
+    frame = table.frame.replace("", np.nan).assign(
+        **{name: _numbers(table, name) for name in names},
+        **{name: _required(table, name, _numbers(table, name)) for name in position},
+        **({block: _required(table, block, table.levels(block, events))} if block else {}),
+    )
+    subject, subjects = pd.factorize(ids)
+    twice = pd.concat([ids.rename(".id"), frame[place]], axis=1).duplicated()
+    if twice.any():
+        line = frame.index[twice][0]
+        raise DataError(
+            f"{path}, line {line}: {ids[line]} already has a row{' for this block and position' * bool(place)}"
+            ". Remove repeats; for a long table, name what tells rows apart with --block and --position."
+        )
+    if len(subjects) > limits.SUBJECTS:
+        raise DataError(f"{path} has more than the limit of {limits.SUBJECTS:,} subjects. Split it.")
+    participants = Participants(pd.DataFrame(index=pd.Index(subjects, dtype=object)))
+    rest = [name for name in table.frame if name not in (key, *place, *names)]
+    varying = (frame[rest].groupby(ids).nunique() > 1).mean() > 0.5
+    if others := [name for name in rest if varying[name] and name not in covariate_columns]:
+        events.note(f"Columns that vary within subjects and are copied unchanged: {some(others)}.")
+        rest = [name for name in rest if name not in others]
+    participants.add(replace(table, frame=table.frame[rest]), ids, events)
+    if columns.covariate_table:
+        add_subject_table(participants, columns.covariate_table, {}, list(subjects), events, True, hints)
+
+    text = pd.DataFrame({name: table.frame[name] if name == key else table.as_read(name) for name in table.frame})
+    frame, text, n = frame.reset_index(drop=True), text.reset_index(drop=True), len(subjects)
+    if place:
+        places = frame[place].drop_duplicates().sort_values(place, ignore_index=True)
+        if n * len(places) > limits.TABLE_CELLS:
+            raise DataError(
+                f"{path} has {len(places):,} distinct places for {n} subjects, above the limit of "
+                f"{limits.TABLE_CELLS:,} cells. Put all subjects on the same positions."
+            )
+        rows = np.full((n, len(places)), -1)
+        rows[subject, pd.MultiIndex.from_frame(places).get_indexer(pd.MultiIndex.from_frame(frame[place]))] = (
+            frame.index
+        )
+        i, j = np.nonzero(rows < 0)
+        if len(i):
+            events.note(f"{len(i):,} rows that other subjects have were absent, and were added as missing.")
+            rows[i, j] = len(frame) + np.arange(len(i))
+            added = text[place].iloc[rows.max(0, where=rows < len(frame), initial=0)[j]]
+            added = added.assign(
+                **{name: cells.to_numpy()[i] for name, cells in participants.cells.items() if name in rest}
+            )
+            text = pd.concat([text, added.assign(**{str(key): subjects[i]})], ignore_index=True)
+            frame = frame.reindex(text.index)
+            subject = np.r_[subject, i]
+        measures = [
+            Measure(name, frame[name].to_numpy(float)[rows], rows, np.full(len(places), name)) for name in names
+        ]
+    else:
+        places = _split(names, columns.split_names) if columns.split_names else pd.DataFrame({"block": names})
+        block, position = "block", ["position"] * bool(columns.split_names)
+        rows = np.repeat(np.arange(n)[:, None], len(names), axis=1)
+        measures = [Measure("table", frame[names].to_numpy(float), rows, np.array(names))]
+    joined = {name: cells.to_numpy()[subject] for name, cells in participants.cells.items() if name not in text}
+    text = text.assign(**joined)
+    descriptions = participants.descriptions | column_descriptions(path, events)
+    codes, block_names = pd.factorize(places[block] if block else pd.Series("all", places.index))
+    return Layout(
+        text,
+        {name: entry for name, entry in descriptions.items() if name in text or not isinstance(entry, dict)},
+        list(subjects),
+        participants,
+        measures,
+        codes,
+        list(block_names),
+        places[position].to_numpy(float) if position else None,
+    )

@@ -1,0 +1,188 @@
+"""Covariates from tables with a row per subject."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...formats.files import read_object
+from ...formats.tables import Table, read_table
+from ...runtime.errors import DataError, some
+from ...runtime.events import Events
+from ...runtime.text import fold
+
+ID_NAMES = ("participant_id", "participant", "subject_id", "subject", "sub_id", "sub", "id")
+SESSION_NAMES = ("session_id", "session", "ses")
+_CENSORED = re.compile(r"(?:[<>\u2264\u2265]=? ?)?(\d+(?:\.\d+)?) ?\+?")
+
+
+def bare(label: str, entity: str) -> str:
+    return re.sub(rf"^{entity}[-_ ]", "", label, flags=re.IGNORECASE)
+
+
+def match_labels(cells: pd.Series, labels: Sequence[str], entity: str) -> pd.Series:
+    """The label that each cell names: exactly, or else but for letter case and leading zeros; NaN if none."""
+
+    def loose(label: str) -> str:
+        number = re.fullmatch(r"0*(\d+?)(?:[.,]0+)?", label)
+        return number[1] if number else label.casefold()
+
+    exact = set(labels)
+    given = cells.map(lambda cell: cell if cell in exact else bare(cell, entity))
+    free: dict[str, list[str]] = {}
+    for label in set(labels) - set(given):
+        free.setdefault(loose(bare(label, entity)), []).append(label)
+    lookup = {label: label for label in labels}
+    return given.map(
+        lambda cell: lookup.get(cell) or (fitting[0] if len(fitting := free.get(loose(cell), [])) == 1 else np.nan)
+    )
+
+
+def typed_column(table: Table, name: str, events: Events) -> pd.Series:
+    """Numbers if the column is mostly numbers, and otherwise text. Absent cells are NaN."""
+    cells, numbers = table.frame[name], table.numbers(name)
+    odd = cells[numbers.isna() & (cells != "")]
+    rescued = odd.map(lambda cell: float(found[1]) if (found := _CENSORED.fullmatch(cell)) else np.nan)
+    for unit in ("%", "$", "\u20ac", "\u00a3"):
+        if len(odd) and numbers.isna().all() and odd.str.contains(unit, regex=False).all():
+            bare_cells = table.frame.assign(**{name: cells.str.replace(unit, "", regex=False).str.strip()})
+            amounts = replace(table, frame=bare_cells).numbers(name)
+            if amounts[odd.index].notna().all():  # otherwise they are levels, such as bands of income
+                return amounts
+    lost = odd[rescued.isna()]
+    if numbers.isna().all() or len(lost) > 0.25 * (cells != "").sum():
+        return table.levels(name, events).replace("", np.nan).astype(object)
+    for cell in odd[rescued.notna()].unique():
+        events.note(f"{table.path.name}: {cell!r} in {name} was read as {rescued[odd == cell].iloc[0]:g}.")
+    if len(lost):
+        events.warn(
+            f"{table.path.name}: {some(map(repr, lost.unique()))} in the numeric column {name} (line "
+            f"{some(lost.index)}) was read as missing."
+        )
+    return numbers.fillna(rescued.astype(float)).replace([np.inf, -np.inf], np.nan)
+
+
+def column_descriptions(table: Path, events: Events) -> dict[str, Any]:
+    """What the sidecar beside a table says of its columns."""
+    path = table.with_suffix(".json")
+    try:
+        return read_object(path) if path.exists() else {}
+    except DataError as error:
+        events.warn(f"A sidecar was not used: {error}")
+        return {}
+
+
+@dataclass
+class Participants:
+    """One row per subject; columns are float or text.
+
+    `unlisted` holds, per column, the subjects that its participants.tsv lacks altogether. `unreadable` holds
+    the error for columns that are ambiguous, which matters only if they are used. `cells` holds the columns as they
+    were read, and `descriptions` their sidecars' entries; there, participants.tsv comes before other tables.
+    """
+
+    frame: pd.DataFrame
+    sources: dict[str, Path] = field(default_factory=dict)
+    unlisted: dict[str, list[str]] = field(default_factory=dict)
+    unreadable: dict[str, DataError] = field(default_factory=dict)
+    cells: dict[str, pd.Series] = field(default_factory=dict)
+    descriptions: dict[str, Any] = field(default_factory=dict)
+    main: list[str] = field(default_factory=list)  # the columns of participants.tsv
+
+    def only(self, used: Sequence[str]) -> "Participants":
+        """The columns of participants.tsv, and the used ones of other tables."""
+        names = {fold(name) for name in (*self.main, *used)}
+        frame = self.frame[[name for name in self.frame if fold(name) in names]]
+        shadowed = {name for name in self.cells if name not in self.main and fold(name) in map(fold, self.main)}
+        cells = {name: cells for name, cells in self.cells.items() if fold(name) in names and name not in shadowed}
+        return replace(self, frame=frame, cells=cells)
+
+    def is_coded(self, name: str) -> bool:
+        """Whether a sidecar gives a level to each of a column's values."""
+        entry = self.descriptions.get(name)
+        levels = entry.get("Levels") if isinstance(entry, dict) else None
+        return isinstance(levels, dict) and set(self.cells[name].dropna()) <= set(levels)
+
+    def find(self, name: str) -> str | None:
+        names = [*self.frame, *self.unreadable]
+        found = name if name in names else next((c for c in names if fold(c) == fold(name)), None)
+        if found in self.unreadable:
+            raise self.unreadable[found]
+        return found
+
+    def require(self, name: str, flag: str) -> str:
+        found = self.find(name)
+        if found is None:
+            raise DataError(
+                f"{flag} names {name!r}, which is in none of the subjects' tables. They have: "
+                f"{some(self.frame, 30) or 'no columns'}."
+                + " In a formula, put a name with spaces or signs in backticks."
+                * any(name in re.split(r"[^\w.]", column) for column in self.frame)
+            )
+        return found
+
+    def add(
+        self, table: Table, subjects: pd.Series, events: Events, skip: Sequence[str | None] = (), complete: bool = False
+    ) -> None:
+        """Take the columns that are still new from a table whose rows belong to `subjects` (NaN: nobody)."""
+        table, described = replace(table, frame=table.frame[subjects.notna()]), column_descriptions(table.path, events)
+        subjects, taken = subjects.dropna(), {fold(name) for name in self.frame}
+        for name in table.frame:
+            is_main = table.path.name == "participants.tsv" and fold(name) not in map(fold, self.main)
+            if name not in skip and (is_main or fold(name) not in taken):
+                self.cells[name] = table.as_read(name).groupby(subjects).first().reindex(self.frame.index)
+                self.descriptions |= {name: described[name]} if name in described else {}
+                self.main += [name] * is_main
+            if name in skip or fold(name) in taken:
+                continue
+            try:
+                values = typed_column(table, name, events).groupby(subjects)
+            except DataError as error:
+                self.unreadable[name] = error
+                continue
+            torn = values.nunique().loc[lambda counts: counts > 1].index
+            if len(torn):
+                problem = DataError(
+                    f"{table.path} has rows for {some(torn)} that disagree on {name}. Keep one row for each."
+                )
+                if complete:
+                    raise problem
+                self.unreadable[name] = problem
+                continue
+            self.frame[name] = values.first().reindex(self.frame.index)
+            self.sources[name] = table.path
+            self.unlisted[name] = sorted(set(self.frame.index) - set(subjects)) if complete else []
+
+
+def _in_sessions(cells: pd.Series, owners: pd.Series, sessions: Mapping[str, str]) -> pd.Series:
+    """Which rows are of their subject's session."""
+    keep, wanted = ~owners.isin(list(sessions)), owners.map(sessions)
+    for session, rows in cells.groupby(wanted):
+        keep[rows.index] = match_labels(rows, [str(session)], "ses").notna()
+    return keep
+
+
+def add_subject_table(
+    found: Participants,
+    path: Path,
+    sessions: Mapping[str, str],
+    known: Sequence[str],
+    events: Events,
+    complete: bool,
+    keys: Sequence[str] = (),
+) -> None:
+    table = read_table(path, (*keys, *ID_NAMES), events)
+    key = table.find(*keys, *ID_NAMES)
+    if key is None:
+        raise DataError(f"{path} has no participant_id column; it has: {some(table.frame)}. Add one.")
+    owners = match_labels(table.frame[key], known, "sub")
+    extra = table.frame[key][owners.isna() & (table.frame[key] != "")]
+    if complete and len(extra):
+        events.warn(f"{path.name} lists {some(extra)}, for whom there are no data.")
+    session = table.find(*SESSION_NAMES[:1])
+    keep = owners.isin(found.frame.index) & (_in_sessions(table.frame[session], owners, sessions) if session else True)
+    found.add(table, owners.where(keep), events, (key, session), complete)

@@ -1,0 +1,1 @@
+"""Completed data, as they are read from an output folder."""

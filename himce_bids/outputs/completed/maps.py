@@ -1,0 +1,239 @@
+"""The completed maps that one group analysis reads: a series, or the difference between two sessions."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ...cohort.coverage import Reason, usable
+from ...formats.files import read_json
+from ...formats.maps import Space
+from ...formats.spaces import open_space
+from ...imputation.edges.rims import LEAST_LOSS, NOISY
+from ...inference.clusters import EXTENT_POWER, SHEET_EXTENT_POWER, adjacency_of
+from ...inputs.bids.names import File
+from ...inputs.bids.queries import Query, matches_file
+from ...runtime.arrays import Array
+from ...runtime.errors import DataError, MissingInput, NothingMatched, UsageError, some
+from ...runtime.text import alphanumeric
+from ...runtime.threads import in_threads
+from ..folder.copies import Copies
+from ..folder.names import IMPUTED_MASK, MEAN, RIM, summary_path
+from ..folder.record import RunRecord, SeriesRecord, read_record
+
+
+def finished_run(out: Path, least: int = 2) -> RunRecord:
+    """The record of a participant run that is complete."""
+    record = read_record(out)
+    if record is None or record.is_table:
+        raise MissingInput(f"{out} holds no participant run. Run `himce-bids BIDS_DIR {out} participant` first.")
+    waiting = set(record.subjects) - set(record.finished)
+    if waiting:
+        raise MissingInput(
+            f"The participant run in {out} is incomplete: {some(sorted(waiting))} are not finished. "
+            "Run the same participant command again, without --participant-label."
+        )
+    if record.imputations < least:
+        raise DataError(
+            f"{out} holds one imputation, and pooling needs at least 2. Run the participant level again "
+            "with -m 20 --overwrite."
+        )
+    return record
+
+
+@dataclass
+class CompletedSample:
+    """`terms` holds a sign and a series' name: one, or two for a within-subject difference.
+
+    A sample of variances has the locations of its `effects`.
+    """
+
+    name: str
+    terms: list[tuple[int, str]]
+    out: Path
+    record: RunRecord
+    effects: "CompletedSample | None" = None
+    weighted: bool = False
+
+    @cached_property
+    def variances(self) -> "CompletedSample | None":
+        """The variance maps, if they were completed. Those of a difference add up."""
+        names = {series.effect: name for name, series in self.record.series.items()}
+        if not all(name in names for _, name in self.terms):
+            return None
+        terms = [(1, names[name]) for _, name in self.terms]
+        return CompletedSample(terms[0][1], terms, self.out, self.record, self)
+
+    @property
+    def copies(self) -> Copies:
+        return Copies(self.out, self.record.imputations, self.record.compact)
+
+    @property
+    def series(self) -> list[SeriesRecord]:
+        return [self.record.series[name] for _, name in self.terms]
+
+    @property
+    def subjects(self) -> list[str]:
+        return sorted(set.intersection(*(set(series.maps) for series in self.series)))
+
+    def _qc(self, name: str, ending: str) -> Path:
+        return self.out / "qc" / f"{name}_desc-{ending}{self.record.series[name].qc_extension}"
+
+    @cached_property
+    def space(self) -> Space:
+        series = self.series[0]
+        return open_space(
+            series.kind,
+            [self._qc(self.terms[0][1], "reason_dseg")],
+            list(map(Path, self.record.meshes)),
+            series.entities.get("space", ""),
+            series.entities.get("hemi"),
+        )
+
+    @cached_property
+    def locations(self) -> Array:
+        """Where every completed map has a value, and a variance if it is `weighted`."""
+        if self.effects:
+            return self.effects.locations
+        terms = self.terms + (self.variances.terms if self.variances and self.weighted else [])
+        reasons = [self.space.read(self._qc(name, "reason_dseg")).values for _, name in terms]
+        return np.flatnonzero(np.logical_and.reduce([usable(codes) for codes in reasons]))
+
+    @cached_property
+    def coverage(self) -> Array:
+        """The share of subjects with data, at every location of the space."""
+        return self.space.read(self._qc(self.terms[0][1], "coverage_statmap")).values
+
+    def cohort_mean(self) -> Array | None:
+        """Kept only for volumes in an unknown template, and not by format 1."""
+        path = self._qc(self.terms[0][1], "mean_statmap")
+        return self.space.read(path).values if path.exists() else None
+
+    @cached_property
+    def labels(self) -> Array:
+        return self.space.read(self._qc(self.terms[0][1], "atlas_dseg")).values[self.locations].astype(int)
+
+    @cached_property
+    def recovered(self) -> Array:
+        """Which of the sample's locations lie outside the intersection mask."""
+        reasons = [self.space.read(self._qc(name, "reason_dseg")).values[self.locations] for _, name in self.terms]
+        return np.any(np.equal(reasons, Reason.IMPUTED), axis=0)
+
+    @cached_property
+    def adjacency(self) -> sparse.csr_array:
+        return adjacency_of(self.space.neighbours(self.locations), len(self.locations))
+
+    @property
+    def extent_power(self) -> float:
+        return EXTENT_POWER if self.space.unit == "voxel" else SHEET_EXTENT_POWER
+
+    @cached_property
+    def regions(self) -> tuple[Array, Array, Array]:
+        """The ROIs' labels, each location's place among them, and their sizes."""
+        return np.unique(self.labels, return_inverse=True, return_counts=True)
+
+    def roi_names(self, labels: Iterable[int]) -> list[str]:
+        return [self.series[0].regions[str(label)] for label in labels]
+
+    def roi_means(self, values: Array) -> Array:
+        return np.bincount(self.regions[1], values) / self.regions[2]
+
+    def files(self, subject: str) -> list[File]:
+        return [File(self.out, PurePosixPath(series.maps[subject])) for series in self.series]
+
+    def _read(self, path: PurePosixPath) -> Array:
+        return self.space.read(self.out / path).values[self.locations]
+
+    def imputed(self, subject: str) -> list[Array]:
+        """Per term, which of the sample's locations were imputed for a subject."""
+        masks = (self._read(summary_path(file, *IMPUTED_MASK)) for file in self.files(subject))
+        return [np.flatnonzero(mask > 0).astype(np.int32) for mask in masks]
+
+    @cached_property
+    def _rim_kinds(self) -> list[dict[str, str]]:
+        tables = [read_json(self.out / "qc" / f"{name}_summary.json")["tables"] for _, name in self.terms]
+        return [{row["subject"].removeprefix("sub-"): row["kind"] for row in table.get("rims", [])} for table in tables]
+
+    def kept_rims(self, subject: str) -> list[tuple[Array, Array, bool]]:
+        """Per term with a spoiled rim: its locations that were not replaced, their expected error, and if noisy."""
+        found = []
+        for (sign, _), file, kinds in zip(self.terms, self.files(subject), self._rim_kinds, strict=True):
+            if subject in kinds:
+                lost = self._read(summary_path(file, *RIM)) * (self._read(summary_path(file, *IMPUTED_MASK)) == 0)
+                kept = np.flatnonzero(lost)
+                values, lost = self._read(summary_path(file, *MEAN))[kept], lost[kept] - LEAST_LOSS
+                found.append((kept, -sign * values * lost / np.maximum(1 - lost, 0.1), kinds[subject] == NOISY))
+        return found
+
+    def mean_rows(self, subjects: list[str], threads: int) -> Iterator[Array]:
+        """Each subject's mean over the imputations."""
+
+        def row(subject: str) -> Array:
+            means = (self._read(summary_path(file, *MEAN)).astype(float) for file in self.files(subject))
+            return np.sum([sign * mean for (sign, _), mean in zip(self.terms, means, strict=True)], axis=0)
+
+        return in_threads(row, subjects, threads)
+
+    def rows(self, numbers: range, subjects: list[str], threads: int) -> Iterator[Array]:
+        """Each subject's values (imputations, locations) in some of the imputations."""
+
+        def read(sign: int, file: File) -> Array:
+            values = self.copies.draws_at(file, self.space, self.locations, numbers)
+            if not (whole := np.isfinite(values).all(1)).all():
+                raise DataError(
+                    f"Imputation {numbers[whole.argmin()] + 1} of {file.relative} has gaps, so it was changed after "
+                    "the run. Run the participant level again with --overwrite."
+                )
+            return values if len(self.terms) == 1 else sign * values.astype(float)
+
+        def row(subject: str) -> Array:
+            first, *others = (read(sign, file) for (sign, _), file in zip(self.terms, self.files(subject), strict=True))
+            return sum(others, first)
+
+        _ = self.locations  # found once, before the threads start
+        return in_threads(row, subjects, threads)
+
+
+def choose_samples(
+    out: Path, record: RunRecord, queries: list[Query], difference: list[str] | None
+) -> list[CompletedSample]:
+    """One sample per series. Sessions are never stacked: one subject's maps are not independent."""
+    chosen = {
+        name: series
+        for name, series in record.series.items()
+        if not series.effect
+        and all(matches_file(File(out, PurePosixPath(path)), queries) for path in series.maps.values())
+    }
+    if not chosen:
+        raise NothingMatched(
+            f"No imputed series matches. {out} has: {some(record.series, 20)}. Change --select or --session-label."
+        )
+    if not difference:
+        return [CompletedSample(name, [(1, name)], out, record) for name in chosen]
+    later, earlier = (label.removeprefix("ses-") for label in difference)
+    if later == earlier:
+        raise UsageError("--session-difference needs two different sessions.")
+    sessions: dict[Any, dict[str, str]] = defaultdict(dict)
+    for name, series in chosen.items():
+        rest = frozenset((key, value) for key, value in series.entities.items() if key != "ses")
+        sessions[rest, series.kind][series.entities.get("ses", "")] = name
+    samples = [
+        CompletedSample(
+            by_session[later].replace(f"ses-{alphanumeric(later)}", f"ses-{alphanumeric(f'{later}Minus{earlier}')}"),
+            [(1, by_session[later]), (-1, by_session[earlier])],
+            out,
+            record,
+        )
+        for by_session in sessions.values()
+        if later in by_session and earlier in by_session
+    ]
+    if not samples:
+        raise NothingMatched(
+            f"No series was imputed in both sessions {later} and {earlier}. {out} has: {some(chosen, 20)}."
+        )
+    return samples

@@ -1,0 +1,1 @@
+"""The folder's names, record, locks and checksums."""

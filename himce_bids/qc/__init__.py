@@ -1,0 +1,1 @@
+"""Checks of the imputations, and the verdict on them."""

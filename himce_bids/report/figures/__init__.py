@@ -1,0 +1,1 @@
+"""Charts, pictures of the brain, and the slice viewer."""

@@ -1,0 +1,133 @@
+"""A methods paragraph that describes what a run really did, with its references."""
+
+from typing import Any
+
+from ...qc.verdict import where
+from ...spaces.space import PLURAL
+
+REFERENCES = {
+    "Huang and van Buuren, 2026": "Huang H-H, van Buuren S (2026). HIMCE: High-dimensional multiple imputation via "
+    "covariance-mode updating for neuroimaging and spatiotemporal blocks. arXiv:2605.04440.",
+    "Lu et al., 2025": "Lu T, et al. (2025). A new multiple imputation method for high-dimensional neuroimaging data. "
+    "Human Brain Mapping 46(5), e70161.",
+    "Schafer, 1997": "Schafer JL (1997). Analysis of Incomplete Multivariate Data. Chapman & Hall.",
+    "van Buuren and Groothuis-Oudshoorn, 2011": "van Buuren S, Groothuis-Oudshoorn K (2011). mice: Multivariate "
+    "imputation by chained equations in R. J Stat Softw 45(3).",
+    "Rubin, 1987": "Rubin DB (1987). Multiple Imputation for Nonresponse in Surveys. Wiley.",
+    "Barnard and Rubin, 1999": "Barnard J, Rubin DB (1999). Small-sample degrees of freedom with multiple "
+    "imputation. Biometrika 86(4).",
+    "Li et al., 1991": "Li KH, Raghunathan TE, Rubin DB (1991). Large-sample significance levels from multiply imputed "
+    "data using moment-based statistics and an F reference distribution. JASA 86(416).",
+    "Freedman and Lane, 1983": "Freedman D, Lane D (1983). A nonstochastic interpretation of reported significance "
+    "levels. J Bus Econ Stat 1(4).",
+    "Bullmore et al., 1999": "Bullmore ET, et al. (1999). Global, voxel, and cluster tests, by theory and permutation, "
+    "for a difference between two groups of structural MR images of the brain. IEEE Trans Med Imaging 18(1).",
+    "Smith and Nichols, 2009": "Smith SM, Nichols TE (2009). Threshold-free cluster enhancement. NeuroImage 44(1).",
+}
+_METHODS = {
+    "himce": "a Gaussian block model with a conjugate prior (Huang and van Buuren, 2026), extended by a fitted "
+    "covariance target and a noise scale per subject, and sampled by one Markov chain per imputation",
+    "himce-paper": "the published HIMCE chain (Huang and van Buuren, 2026)",
+    "hima": "HIMA (Lu et al., 2025)",
+    "mvn-da": "multivariate normal data augmentation (Schafer, 1997)",
+    "mice": "screened Gaussian chained equations (van Buuren and Groothuis-Oudshoorn, 2011)",
+}
+
+
+def imputation_paragraph(summary: dict[str, Any], version: str) -> str:
+    units, scores = PLURAL[summary["unit"]], summary["validation"]
+    rims = summary.get("rims") or {}
+    if not summary["recovered"] and not rims.get("replaced"):
+        return f"himce-bids {version} imputed no value of {summary['name']}."
+    text = (
+        f"For {summary['name']}, {summary['imputed_values']:,} missing values at {summary['recovered']:,} {units} "
+        f"of {summary['subjects']} subjects were imputed {summary['m']} times (Rubin, 1987) with himce-bids "
+        f"{version} (seed {summary['seed']}), assuming that they were missing at random. The method was "
+        f"{_METHODS[summary['method']]}. Covariates were: {', '.join(summary['covariates']) or 'none'}."
+    )
+    if rims.get("affected"):
+        text += (
+            f" In {rims['affected']} subjects, values beside gaps were diluted or noisy compared with other subjects' "
+            f"at the same {units}; {rims['set_aside']:,} of these {rims['values']:,} values were distrusted"
+            + (f", and {rims['replaced']:,} were imputed too." if rims["replaced"] else ", but all were kept.")
+        )
+    text += (
+        " These variances were then tied to the imputed effects."
+        * summary["name"].endswith("measure-variance")
+        * (summary["transform"] == "log")
+    )
+    text += " Each subject's sessions were imputed jointly." * summary["joint"]
+    text += f" Values were imputed after a {summary['transform']} transform." * (summary["transform"] != "none")
+    text += f" Predictive mean matching used {summary['donors']} donors." * bool(summary["donors"])
+    text += " Draws were limited to the possible range." * summary["bounded"]
+    if summary["calibration"]:
+        text += (
+            " The spread of the draws was calibrated on observed values withheld in the shape of other subjects' gaps."
+        )
+    if scores:
+        text += (
+            f" Of {scores['withheld']:,} withheld values{where(scores)}"
+            f"{', scored out of fold' * bool(summary['calibration'])}, "
+            f"central 90% intervals held {scores['cov90']:.1%}; the RMSE was {scores['rmse']:.2f} SD, against "
+            f"{scores['rmse_mean_fill']:.2f} for mean filling."
+        )
+    return text
+
+
+def _permutation_sentences(result: dict[str, Any]) -> str:
+    tests = {contrast["name"]: contrast["familywise"] for contrast in result["contrasts"] if contrast.get("familywise")}
+    if not tests:
+        return ""
+
+    def shuffles(test: dict[str, Any]) -> str:
+        count = f"all {test['permutations'] + 1:,}" if test["exhaustive"] else f"{test['permutations']:,} random"
+        within = f" within levels of {result['exchangeability']}" * bool(result["exchangeability"])
+        return f"{count} {'sign flips' if test['flips'] else 'permutations' + within}"
+
+    counts = "; ".join(f"{shuffles(test)} for {name}" for name, test in tests.items())
+    neighbours = "voxels that share a face" if result["unit"] == "voxel" else "neighbours on the mesh or in a structure"
+    return (
+        f" The familywise error was controlled at {result['alpha']:g} for each contrast, by the maximum z, by cluster "
+        f"mass (Bullmore et al., 1999; clusters of {neighbours}, formed at p < {result['cluster_p']:g}, two-sided for "
+        f"t tests) and by TFCE (Smith and Nichols, 2009; E = {next(iter(tests.values()))['extent_power']:g}, H = 2). "
+        "The pooled z map was compared with z maps of the mean of the imputations, after shuffling the null model's "
+        f"residuals (Freedman and Lane, 1983): {counts} (seed {result['random_seed']}). Where values were imputed, "
+        "this test is approximate."
+    )
+
+
+def _sensitivity_sentence(result: dict[str, Any]) -> str:
+    if not result["shifts"]:
+        return ""
+    whose = f" of subjects with {result['shift_group']}" if result["shift_group"] else ""
+    return (
+        f" As a sensitivity analysis, the imputed values{whose} were shifted by {', '.join(result['shifts'])} "
+        f"SDs of the {result['unit']}; a cluster survived if half of it still passed under every shift."
+    )
+
+
+def group_paragraph(result: dict[str, Any]) -> str:
+    df = (
+        "small-sample degrees of freedom (Barnard and Rubin, 1999)"
+        if result["df_method"] == "barnard-rubin"
+        else "large-sample degrees of freedom"
+    )
+    name = f"{result['name']} ({result['title']})" if result.get("title") else result["name"]
+    joint = any(contrast["columns"] > 1 for contrast in result["contrasts"])
+    return (
+        f"For {name}, the linear model ~ {result['model']} was fitted to {result['subjects']} subjects in "
+        f"each of {result['m']} completed datasets, and pooled by Rubin's rules (Rubin, 1987) with {df}."
+        + (
+            " Subjects were weighed by the inverse of their first-level variance plus a between-subject variance, "
+            "estimated at each location by restricted maximum likelihood."
+        )
+        * bool(result.get("mixed_effects"))
+        + " Terms of several parameters were tested by D1 (Li et al., 1991)." * joint
+        + f" Maps were thresholded at a false discovery rate of {result['alpha']:g} (Benjamini-Hochberg)."
+        + _permutation_sentences(result)
+        + _sensitivity_sentence(result)
+    )
+
+
+def references(paragraphs: list[str]) -> list[str]:
+    return [entry for key, entry in REFERENCES.items() if any(key in paragraph for paragraph in paragraphs)]

@@ -1,0 +1,1 @@
+"""Errors, options, logs, threads, processes and disk: what every layer uses."""

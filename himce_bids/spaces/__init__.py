@@ -1,0 +1,1 @@
+"""Where values lie: voxels, vertices and columns, with their distances and neighbours. No paths."""
