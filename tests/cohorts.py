@@ -12,6 +12,8 @@ import pandas as pd
 from scipy import ndimage
 from scipy.spatial.distance import cdist
 
+from himce_bids.inference.models.interface import Pooling
+
 SHAPE = (9, 8, 6)
 AFFINE = np.array([[3.0, 0, 0, -12], [0, 3, 0, -9], [0, 0, 3, -6], [0, 0, 0, 1]])
 NAME = "sub-{0}/func/sub-{0}_task-a_space-MNI152NLin6Asym_contrast-b_stat-effect_statmap.nii.gz"
@@ -98,3 +100,14 @@ LONG_TABLE = ["--id", "who", "--block", "tract", "--position", "node"]
 
 def imputed_table(out):
     return pd.read_csv(out / "imputed.tsv", sep="\t", dtype={"subject": str})
+
+
+def pooled(model, completed, shift=None, contrast=0):
+    """A group model's result for completed data (m, n, p)."""
+    pooling = Pooling(model.dofs[contrast])
+    for number, rows in enumerate(completed):
+        fit = model.start(number)
+        for row in rows:
+            fit.add(row)
+        pooling.add(fit.estimates(shift)[contrast])
+    return pooling.result("barnard-rubin", np.zeros(completed.shape[2], bool))

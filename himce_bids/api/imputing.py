@@ -14,16 +14,13 @@ from ..engine.default.time_basis import splines
 from ..engine.methods import choose_method
 from ..engine.transforms import Support
 from ..imputation.cohort_draws import CohortDraws
-from ..imputation.completion import Completion
-from ..imputation.holes import Holes
-from ..imputation.plan import Plan
+from ..imputation.impute import Workspace, impute_cohort
+from ..inputs.memory import ArraySpace, array_cohort
 from ..runtime import limits
 from ..runtime.arrays import Array
-from ..runtime.checkpoints import MemoryCheckpoints
 from ..runtime.errors import DataError, NumericalFailure, UsageError, some
 from ..runtime.frames import as_bounds, as_integer, as_numbers, covariate_matrix, is_frame, rows_in_order
 from ..runtime.threads import one_thread
-from ..spaces.geometry import Geometry, Points, Repeated, unordered
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,7 +55,7 @@ class Imputation:
         return [pd.DataFrame(table, *self._labels) for table in self.completed]
 
 
-def _coordinates(given: ArrayLike, count: int, name: str, what: str) -> Array:
+def _coordinates(given: Any, count: int, name: str, what: str) -> Array:
     coords = as_numbers(given, name)
     coords = coords[:, None] if coords.ndim == 1 else coords
     if coords.ndim != 2 or len(coords) != count or not coords.size or not np.isfinite(coords).all():
@@ -66,18 +63,6 @@ def _coordinates(given: ArrayLike, count: int, name: str, what: str) -> Array:
             f"{name} must hold finite numbers, in one row for each of Y's {count} {what}; its shape is {coords.shape}."
         )
     return coords
-
-
-def _geometry(Y: Array, coords: ArrayLike | None, times: Array | None) -> Geometry:
-    places = Y.shape[1]
-    if coords is None:
-        space = unordered(np.moveaxis(Y, 1, -1).reshape(-1, places))
-    else:
-        space = Points(_coordinates(coords, places, "coords", "columns"))
-    if times is None:
-        return space
-    place, time = np.divmod(np.arange(places * len(times)), len(times))
-    return Repeated(space, place, time, times)
 
 
 def _time_axis(Y: Array, times: ArrayLike | None, basis: int | ArrayLike | None) -> tuple[Any, Any]:
@@ -168,28 +153,16 @@ def impute(
         raise UsageError("time_basis needs the default method, himce.")
     covariates = design(None if X is None else covariate_matrix(rows_in_order(X, labels[0]), n), n)
 
-    flat = given.reshape(n, -1)
-    missing = np.isnan(flat)
-    completed = np.repeat(flat[None], m, axis=0)
-    floor = covariates.shape[1] + 2
-    scarce = np.flatnonzero(missing.any(0) & ((~missing).sum(0) < floor))
-    if len(scarce):
-        raise DataError(
-            f"Columns {some(scarce if labels[1] is None else labels[1][scarce])} of Y have fewer "
-            f"than {floor} observed values, the least for {floor - 3} covariates. "
-            "Drop those columns, or use fewer covariates."
-        )
-    support.check(flat[~missing], "Y")
-    if missing.any():
+    located = coords is not None and chosen.is_default and np.isnan(given).any()
+    space = ArraySpace(given, _coordinates(coords, given.shape[1], "coords", "columns") if located else None, ticks)
+    settings = Settings(chosen, m, seed, support, validate=False, min_coverage=0, one_block=not chosen.is_default)
+    cohort = array_cohort(space, labels[1], covariates, settings, basis)
+    completed = np.repeat(given.reshape(1, n, -1), m, axis=0)
+    if np.isnan(given).any():
         with one_thread():
-            geometry = _geometry(given, coords if chosen.is_default else None, ticks)
-            holes = Holes([np.flatnonzero(row) for row in missing], geometry)
-            settings = Settings(chosen, m, seed, support, validate=False)
-            plan = Plan(holes, covariates, settings, basis=basis, whole=not chosen.is_default)
-            cohort = CohortDraws(plan, lambda columns: flat[:, columns], MemoryCheckpoints())
-            cohort.impute()
-            _check_patches(cohort)
-            for rows, columns, draws in Completion(cohort).cells(np.arange(n)):
+            completion = impute_cohort(cohort, Workspace()).completion
+            _check_patches(completion.cohort_draws)
+            for rows, columns, draws in completion.cells(np.arange(n)):
                 completed[:, rows, columns] = draws
     return Imputation(completed.reshape(m, *given.shape), np.isnan(given), method, labels)
 

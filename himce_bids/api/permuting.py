@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..inference.clusters import Neighbourhood, adjacency_of
-from ..inference.designs import Design
-from ..inference.models.linear import LinearNull, PooledContrast, Sums
+from ..inference.models.interface import Pooling
+from ..inference.models.linear import LinearModel
 from ..inference.permutation import corrected_maps, forming_threshold, null_maxima
 from ..inference.shuffles import Shuffles
 from ..runtime import limits
@@ -131,10 +131,13 @@ def permutation_test(
     if adjacency is not None:
         near = Neighbourhood(_neighbours(adjacency, size), forming_threshold(cluster_p, two_sided), two_sided)
     with one_thread():
-        model, mean = Design(X), Y.mean(0)
-        pooled = PooledContrast(model, C)
-        for copy in Y if len(Y) > 1 else (Y[0], Y[0]):
-            pooled.add(Sums(model, copy).fit())
-        z = pooled.result("barnard-rubin", exact=(Y[0] == Y).all((0, 1))).z
-        maxima = null_maxima(LinearNull(lambda at: mean[:, at], size, X, C), shuffles, two_sided, near, None, workers)
+        model, mean = LinearModel(X, [C], size), Y.mean(0)
+        pooling = Pooling(model.dofs[0])
+        for number, completed_set in enumerate(Y if len(Y) > 1 else (Y[0], Y[0])):
+            fit = model.start(number)
+            for row in completed_set:
+                fit.add(row)
+            pooling.add(fit.estimates()[0])
+        z = pooling.result("barnard-rubin", exact=(Y[0] == Y).all((0, 1))).z
+        maxima = null_maxima(model.null_maps(lambda at: mean[:, at], 0), shuffles, two_sided, near, None, workers)
     return PermutationTest(z, *corrected_maps(z, maxima, two_sided, near), shuffles.count + 1, shuffles.exhaustive)

@@ -6,7 +6,7 @@ from typing import Any
 
 from .._version import __version__
 from ..runtime.errors import UnknownLevel
-from .common import ANALYSIS_LEVELS, Parser, add_imputing, add_pooling, add_resources, build, many, path
+from .common import ANALYSIS_LEVELS, Options, Parser, add_imputing, add_resources, add_running, add_testing, build, path
 from .exits import finish
 
 
@@ -26,90 +26,45 @@ def build_parser() -> Parser:
         "QC report; `group` fits a model to each and pools the results.",
         epilog="Options also take underscores. To try the app, run `himce demo OUT_DIR`.",
     )
-    add = parser.add_argument
-    add("bids_dir", type=path, metavar="BIDS_DIR", help="a BIDS derivative dataset with one map per subject and series")
-    add("output_dir", type=path, metavar="OUT_DIR", help="the output folder")
-    add("analysis_level", metavar="LEVEL", help="participant or group")
-    add("--dry-run", action="store_true", help="check the input and print the plan; write nothing")
-    add("--overwrite", action="store_true", help="replace an earlier run with other inputs or settings")
-    add("--compact", action="store_true", help="store each map once, with its draws; `himce export` expands them")
-    add("--skip-bids-validation", action="store_true", help="accept an input without dataset_description.json")
-    add("--version", action="version", version=f"himce-bids {__version__}")
-    add("--bids-exec-spec", action=_Descriptor, nargs=0, help="print the Boutiques descriptor and exit")
+    add = Options(parser)
+    add.value("bids_dir", "BIDS_DIR", "a BIDS derivative dataset with one map per subject and series", path)
+    add.value("output_dir", "OUT_DIR", "the output folder", path)
+    add.value("analysis_level", "LEVEL", "participant or group")
+    add_running(parser)
+    add.flag("--compact", "store each map once, with its draws; `himce export` expands them")
+    add.flag("--skip-bids-validation", "accept an input without dataset_description.json")
+    parser.add_argument("--version", action="version", version=f"himce-bids {__version__}")
+    parser.add_argument("--bids-exec-spec", action=_Descriptor, nargs=0, help="print the Boutiques descriptor and exit")
 
-    add = parser.add_argument_group("which maps").add_argument
-    add(
-        "--select",
-        **many(
-            metavar="KEY=VALUE",
-            help="entities to match, such as contrast=faces or run=1,2 (default: "
-            "every series of known scalar maps in a shared space)",
-        ),
-    )
-    add("--bids-filter-file", type=path, metavar="FILE", help="JSON file of entities to match")
-    add("--join", **many(metavar="ENTITY", help="take maps that differ in these entities for one series"))
-    add("--session-label", **many(metavar="LABEL", help="sessions to use"))
-    add(
-        "--participant-label",
-        **many(metavar="LABEL", help="whose files to write; the model still sees the whole cohort"),
-    )
-    add("--exclude-participant", **many(metavar="LABEL", help="who is left out of the model and the output"))
-    add("--derivatives", **many(type=path, metavar="DIR", help="further datasets with subjects' masks or tables"))
+    add = Options(parser, "which maps")
+    default = "(default: every series of known scalar maps in a shared space)"
+    add.values("--select", "KEY=VALUE", f"entities to match, such as contrast=faces or run=1,2 {default}")
+    add.value("--bids-filter-file", "FILE", "JSON file of entities to match")
+    add.values("--join", "ENTITY", "take maps that differ in these entities for one series")
+    add.values("--session-label", "LABEL", "sessions to use")
+    add.values("--participant-label", "LABEL", "whose files to write; the model still sees the whole cohort")
+    add.values("--exclude-participant", "LABEL", "who is left out of the model and the output")
+    add.values("--derivatives", "DIR", "further datasets with subjects' masks or tables")
 
-    add = parser.add_argument_group("where to impute").add_argument
-    add(
-        "--missing",
-        choices=("auto", "nan", "zero", "mask"),
-        help="what marks a gap (default: auto, which is non-finite "
-        "values, the outside of the subject's mask, and zero unless that is a real value)",
-    )
-    add("--trust-masks", action="store_true", help="use masks even where their names leave it open whose they are")
-    add(
-        "--rims",
-        choices=("keep", "replace", "trust"),
-        help="diluted or noisy values beside gaps: keep them in the files but distrust them (default), "
-        "replace them too, or trust them unseen",
-    )
-    add(
-        "--atlas",
-        **many(
-            type=path,
-            metavar="FILE",
-            help="label image of ROIs; for GIFTI, one per hemisphere (default: compact patches)",
-        ),
-    )
-    add("--atlas-labels", type=path, metavar="FILE", help="table of ROI names (default: the one beside the atlas)")
-    add("--roi", **many(metavar="LABEL", help="impute only these ROIs, by name or number"))
-    add("--mask", **many(type=path, metavar="FILE", help="analysis mask (default: wherever enough subjects have data)"))
-    add(
-        "--surface-mesh",
-        **many(type=path, metavar="FILE", help="mesh or sphere of each hemisphere (default: fsaverage5)"),
-    )
-    add(
-        "--joint-sessions",
-        action="store_true",
-        help="impute a subject's sessions together, so that they inform each other",
-    )
-    add(
-        "--impute-absent-sessions", action="store_true", help="with --joint-sessions, also write wholly absent sessions"
-    )
-    add("--variances", action="store_true", help="also complete each effect's variance map, for --mixed-effects")
+    add = Options(parser, "where to impute")
+    auto = "non-finite values, the outside of the subject's mask, and zero unless that is a real value"
+    add.choice("--missing", "auto nan zero mask", f"what marks a gap (default: auto, which is {auto})")
+    add.flag("--trust-masks", "use masks even where their names leave it open whose they are")
+    choices = "keep them in the files but distrust them (default), replace them too, or trust them unseen"
+    add.choice("--rims", "keep replace trust", f"diluted or noisy values beside gaps: {choices}")
+    add.values("--atlas", "FILE", "label image of ROIs; for GIFTI, one per hemisphere (default: compact patches)")
+    add.value("--atlas-labels", "FILE", "table of ROI names (default: the one beside the atlas)")
+    add.values("--roi", "LABEL", "impute only these ROIs, by name or number")
+    add.values("--mask", "FILE", "analysis mask (default: wherever enough subjects have data)")
+    add.values("--surface-mesh", "FILE", "mesh or sphere of each hemisphere (default: fsaverage5)")
+    add.flag("--joint-sessions", "impute a subject's sessions together, so that they inform each other")
+    add.flag("--impute-absent-sessions", "with --joint-sessions, also write wholly absent sessions")
+    add.flag("--variances", "also complete each effect's variance map, for --mixed-effects")
     add_imputing(parser)
 
-    add = parser.add_argument_group("group level").add_argument
-    add("--contrast", **many(metavar="TERM", help='a term, a column, or "name=a - b" (default: every term of --model)'))
-    add("--session-difference", nargs=2, metavar=("A", "B"), help="analyse each subject's session A minus session B")
-    add("--name", help="write to group/NAME/, beside other analyses")
-    add("--mixed-effects", action="store_true", help="weigh subjects by their variance maps, as FLAME 1 does")
-    add("--permutations", type=int, metavar="N", help="shuffles for familywise error; 0 for none (default: 1000)")
-    add("--cluster-p", type=float, metavar="P", help="two-sided cluster-forming threshold (default: 0.001)")
-    add("--exchangeability", metavar="COLUMN", help="permute only within its levels, such as sites")
-    add_pooling(add)
-    add(
-        "--shift",
-        **many(type=float, metavar="SD", help="sensitivity: shift imputed values by these multiples of the voxel SD"),
-    )
-    add("--shift-group", metavar="COLUMN=LEVEL", help="shift only these subjects' imputed values")
+    add = add_testing(parser)
+    add.value("--session-difference", ("A", "B"), "analyse each subject's session A minus session B", nargs=2)
+    add.flag("--mixed-effects", "weigh subjects by their variance maps, as FLAME 1 does")
     add_resources(parser)
     return parser
 
@@ -129,27 +84,17 @@ def _run(argv: list[str]) -> Any:
     arguments = build_parser().read(argv)
     if arguments.analysis_level not in ANALYSIS_LEVELS:
         raise UnknownLevel(f"Unknown analysis level {arguments.analysis_level!r}. Use participant or group.")
-    from ..runtime.options import Imputing, Inputs, Resources, Testing
-    from .terminal import progress, start_logging
+    from ..runtime.options import Imputing, Inputs, Testing
+    from .terminal import start
 
-    start_logging(arguments.verbose)
-    inputs, resources = build(Inputs, arguments), build(Resources, arguments)
-    flags = {"dry_run": arguments.dry_run, "overwrite": arguments.overwrite, "progress": progress}
+    call, inputs = start(arguments, _command(argv)), build(Inputs, arguments)
     if arguments.analysis_level == "group":
         from ..workflows import group
 
-        return group.run(inputs, arguments.output_dir, build(Testing, arguments), resources, **flags)
+        return group.run(inputs, arguments.output_dir, build(Testing, arguments), call)
     from ..workflows import participant
 
-    return participant.run(
-        inputs,
-        arguments.output_dir,
-        build(Imputing, arguments),
-        resources,
-        compact=arguments.compact,
-        command=_command(argv),
-        **flags,
-    )
+    return participant.run(inputs, arguments.output_dir, build(Imputing, arguments), call, arguments.compact)
 
 
 def main(argv: list[str] | None = None) -> int:

@@ -2,7 +2,6 @@
 
 import argparse
 import re
-from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
@@ -11,6 +10,7 @@ from ..runtime.errors import UsageError
 
 T = TypeVar("T")
 METHODS = ("himce", "himce-paper", "hima", "mvn-da", "mice")
+ANALYSIS_LEVELS = ("participant", "group")
 
 
 class Parser(argparse.ArgumentParser):
@@ -36,9 +36,25 @@ def path(text: str) -> Path:
     return Path(text).expanduser()
 
 
-def many(**options: Any) -> dict[str, Any]:
-    """An option that takes several values and may be repeated."""
-    return {"nargs": "+", "action": "extend", **options}
+class Options:
+    """A titled group of a parser's options. Those whose metavar is FILE or DIR take paths."""
+
+    def __init__(self, parser: Any, title: str = "") -> None:
+        self.group = parser.add_argument_group(title) if title else parser
+
+    def flag(self, name: str, text: str) -> None:
+        self.group.add_argument(*name.split(), action="store_true", help=text)
+
+    def value(self, name: str, metavar: Any, text: str, kind: Any = str, **more: Any) -> None:
+        kind = path if metavar in ("FILE", "DIR") else kind
+        self.group.add_argument(*name.split(), metavar=metavar, type=kind, help=text, **more)
+
+    def values(self, name: str, metavar: str, text: str, kind: Any = str, **more: Any) -> None:
+        """It takes several, and may be repeated."""
+        self.value(name, metavar, text, kind, **{"nargs": "+", "action": "extend"} | more)
+
+    def choice(self, name: str, choices: str, text: str, **more: Any) -> None:
+        self.group.add_argument(name, choices=choices.split(), help=text, **more)
 
 
 def build(kind: type[T], arguments: argparse.Namespace) -> T:
@@ -47,57 +63,50 @@ def build(kind: type[T], arguments: argparse.Namespace) -> T:
     return kind(**{name: value for name, value in given.items() if value is not None})
 
 
+def add_running(parser: argparse.ArgumentParser) -> None:
+    Options(parser).flag("--dry-run", "check the input and print the plan; write nothing")
+    Options(parser).flag("--overwrite", "replace an earlier run with other inputs or settings")
+
+
 def add_imputing(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("imputation").add_argument
-    add(
-        "--covariates",
-        nargs="*",
-        action="extend",
-        metavar="NAME",
-        help="columns to condition on; none if empty (default: all usable ones that the sample size can carry)",
-    )
-    add(
-        "--model",
-        metavar="FORMULA",
-        help='the analysis model, such as "age + C(group)"; its terms enter the '
-        "imputation model, and the group level fits it (default: one-sample test)",
-    )
-    add("--min-coverage", type=float, metavar="SHARE", help="share of subjects that must have a value (default: 0.5)")
-    add("--method", choices=METHODS, help="imputation method (default: himce)")
-    add("--method-option", **many(metavar="NAME=VALUE", help="the method's tuning options, such as burn_in=20"))
-    add("-m", "--imputations", type=int, metavar="M", help="number of completed datasets (default: 20)")
-    add("--random-seed", type=int, metavar="SEED", help="seed that fixes all values and shuffles (default: 0)")
-    add("--transform", choices=("none", "log", "logit", "normal-scores"), help="scale to impute on (default: none)")
-    add(
-        "--bounds",
-        type=float,
-        nargs=2,
-        metavar=("LOW", "HIGH"),
-        help="limits for imputed values; either may be infinite (default: those of known map types, such as FA)",
-    )
-    add("--pmm", type=int, metavar="DONORS", help="use predictive mean matching with this many donors, such as 5")
+    add = Options(parser, "imputation")
+    text = "columns to condition on; none if empty (default: all usable ones that the sample size can carry)"
+    add.values("--covariates", "NAME", text, nargs="*")
+    text = "its terms enter the imputation model, and the group level fits it (default: one-sample test)"
+    add.value("--model", "FORMULA", f'the analysis model, such as "age + C(group)"; {text}')
+    add.value("--min-coverage", "SHARE", "share of subjects that must have a value (default: 0.5)", float)
+    add.choice("--method", " ".join(METHODS), "imputation method (default: himce)")
+    add.values("--method-option", "NAME=VALUE", "the method's tuning options, such as burn_in=20")
+    add.value("-m --imputations", "M", "number of completed datasets (default: 20)", int)
+    add.value("--random-seed", "SEED", "seed that fixes all values and shuffles (default: 0)", int)
+    add.choice("--transform", "none log logit normal-scores", "scale to impute on (default: none)")
+    text = "limits for imputed values; either may be infinite (default: those of known measures, such as FA)"
+    add.value("--bounds", ("LOW", "HIGH"), text, float, nargs=2)
+    add.value("--pmm", "DONORS", "use predictive mean matching with this many donors, such as 5", int)
+
+
+def add_pooling(add: Options) -> None:
+    add.value("--alpha", None, "level of the corrected thresholds (default: 0.05)", float)
+    add.choice("--df-method", "barnard-rubin classical", "pooled degrees of freedom (default: barnard-rubin)")
+
+
+def add_testing(parser: argparse.ArgumentParser) -> Options:
+    add = Options(parser, "group level")
+    add.values("--contrast", "TERM", 'a term, a column, or "name=a - b" (default: every term of --model)')
+    add.value("--name", None, "write to group/NAME/, beside other analyses")
+    add.value("--permutations", "N", "shuffles for familywise error; 0 for none (default: 1000)", int)
+    add.value("--cluster-p", "P", "two-sided cluster-forming threshold (default: 0.001)", float)
+    add.value("--exchangeability", "COLUMN", "permute only within its levels, such as sites")
+    add_pooling(add)
+    add.values("--shift", "SD", "sensitivity: shift imputed values by these multiples of their location's SD", float)
+    add.value("--shift-group", "COLUMN=LEVEL", "shift only these subjects' imputed values")
+    return add
 
 
 def add_resources(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("resources").add_argument
-    add(
-        "--nprocs",
-        "--n-cpus",
-        type=int,
-        metavar="N",
-        help="number of workers (default: the CPUs granted to the process)",
-    )
-    add("--mem-mb", type=int, metavar="MB", help="memory to plan for in the main process (default: 2000)")
-    add("-w", "--work-dir", type=path, metavar="DIR", help="folder for checkpoints (default: work/ in the output)")
-    add("--dask-scheduler", metavar="ADDRESS", help="send blocks to this Dask scheduler")
-    add("-v", "--verbose", action="store_true", help="show every automatic decision, and tracebacks")
-
-
-def add_pooling(add: Callable[..., Any]) -> None:
-    add("--alpha", type=float, help="level of the corrected thresholds (default: 0.05)")
-    add(
-        "--df-method", choices=("barnard-rubin", "classical"), help="pooled degrees of freedom (default: barnard-rubin)"
-    )
-
-
-ANALYSIS_LEVELS = ("participant", "group")
+    add = Options(parser, "resources")
+    add.value("--nprocs --n-cpus", "N", "number of workers (default: the CPUs granted to the process)", int)
+    add.value("--mem-mb", "MB", "memory to plan for in the main process (default: 2000)", int)
+    add.value("-w --work-dir", "DIR", "folder for checkpoints (default: work/ in the output)")
+    add.value("--dask-scheduler", "ADDRESS", "send blocks to this Dask scheduler")
+    add.flag("-v --verbose", "show every automatic decision, and tracebacks")

@@ -1,19 +1,23 @@
 """Progress bars and messages."""
 
+import argparse
 import logging
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from ..runtime.events import STATUS, log, timed
+from ..runtime.options import Invocation, Resources
+from .common import build
 
 if TYPE_CHECKING:
-    from ..report.text.outcome import Outcome
+    from ..report.text.terminal import Outcome
 
 console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
@@ -37,16 +41,19 @@ class _HeaderFaults(logging.Handler):
         log.log(min(record.levelno, logging.WARNING), f"An image's header was mended: {record.getMessage()}.")
 
 
-def start_logging(verbose: bool) -> None:
-    """Libraries' warnings go to the log file. Those that change a result are caught where they arise."""
+def start(arguments: argparse.Namespace, command: Sequence[str] = ()) -> Invocation:
+    """Start logging. Libraries' warnings go to the log file. Those that change a result are caught where they arise."""
     from nibabel import imageglobals
 
     imageglobals.logger.handlers, imageglobals.logger.propagate = [_HeaderFaults()], False
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
     warnings.showwarning = lambda message, category, *_, **__: log.info(f"{category.__name__}: {message}")
-    log.handlers = [_Handler(logging.INFO if verbose else STATUS)]
+    log.handlers = [_Handler(logging.INFO if getattr(arguments, "verbose", False) else STATUS)]
     log.setLevel(logging.INFO)
     log.propagate = False
+    return replace(
+        build(Invocation, arguments), resources=build(Resources, arguments), progress=progress, command=command
+    )
 
 
 @contextmanager

@@ -1,10 +1,9 @@
 """`himce`: the demo, tables, and the exchange of maps with other tools."""
 
-import argparse
 from typing import Any
 
 from .._version import __version__
-from .common import Parser, add_imputing, add_pooling, add_resources, build, many, path
+from .common import Options, Parser, add_imputing, add_pooling, add_resources, build, path
 from .exits import finish
 
 SPREADS = {
@@ -14,139 +13,114 @@ SPREADS = {
 }
 
 
-def _add_import(commands: Any) -> None:
-    command = commands.add_parser("import", help="make a dataset of maps from FSL, SPM, AFNI, CAT12 or FreeSurfer")
-    add, source = command.add_argument, command.add_mutually_exclusive_group(required=True).add_argument
-    add("destination", type=path, metavar="DEST", help="a new folder")
-    source("--maps", metavar="PATTERN", help="a path with {subject}, and perhaps {session}, * and AFNI's [label]")
-    source("--stack", type=path, metavar="FILE", help="a 4D file, in the order of --participants")
-    source(
-        "--table", type=path, metavar="FILE", help="participant_id and map, with variance, mask, session, covariates"
+def _add_demo(command: Parser) -> None:
+    add = Options(command)
+    command.add_argument("output_dir", type=path, metavar="OUT_DIR")
+    add.value("--random-seed", "SEED", "seed of the cohort and the draws", int, default=0)
+    add.flag("--simulate-only", "write the cohort to OUT_DIR/input, and stop")
+    add_resources(command)
+    command.set_defaults(overwrite=True)
+
+
+def _add_table(command: Parser) -> None:
+    command.usage, add = "himce table IN.tsv OUT_DIR [options]", Options(command)
+    command.description = (
+        "A wide table has one row per subject. With --block or --position the table is long, and each value column is "
+        "imputed apart."
     )
-    add("--participants", type=path, metavar="FILE", help="a table of subjects and covariates, or FSL's design.mat")
-    add("--exclude-participant", **many(metavar="LABEL", help="what --maps finds, but is not to be imported"))
-    add("--variances", metavar="PATTERN", help="variance or t maps (default: FEAT's and AFNI's own)")
-    add("--masks", metavar="PATTERN", help="the subjects' masks (default: FEAT's and AFNI's own)")
-    add("--surface-mesh", **many(type=path, metavar="FILE", help="each hemisphere's mesh (default: FreeSurfer's)"))
-    add("--space", metavar="LABEL", help="the template's name, such as MNI152NLin6Asym")
-    add("--contrast", metavar="NAME", help="the contrast's name, whatever the files say")
-    command.set_defaults(verbose=False)
+    add.value("table", "IN.tsv", "a TSV or CSV file", path)
+    add.value("output_dir", "OUT_DIR", "the output folder", path)
+    add.value("--id", "COLUMN", "subject identifiers (default: participant_id or the like)")
+    add.values("--values", "COLUMN", "columns to impute (default: all other numeric ones)")
+    add.value("--block", "COLUMN", "long tables: the tract, sensor or ROI")
+    add.values("--position", "COLUMN", "long tables: the node or time, or several coordinates")
+    add.value("--split-names", "SEPARATOR", "wide tables: read a name such as CST_12 as block and position")
+    add.value("--covariate-table", "FILE", "a further table with one row per subject")
+    add.choice("--decimal", ". ,", "the decimal mark, where the table leaves it in doubt", metavar="MARK")
+    add.flag("--overwrite", "replace an earlier run with other inputs or settings")
+    add_imputing(command)
+    add_resources(command)
 
 
-def _add_export(commands: Any) -> None:
-    command = commands.add_parser("export", help="write the imputations as datasets, or as stacks for other tools")
-    add = command.add_argument
-    add("output_dir", type=path, metavar="OUT_DIR", help="a full or compact output of himce-bids")
-    add("destination", type=path, metavar="DEST", help="a new folder")
-    add("--imputations", **many(type=int, default=[], metavar="NUMBER", help="which to write, from 1 (default: all)"))
-    add("--select", **many(default=[], metavar="KEY=VALUE", help="entities of the series to write (default: all)"))
-    add("--stack", action="store_true", help="one 4D file per series, in the order of DEST/participants.tsv")
-    command.set_defaults(verbose=False)
+def _add_import(command: Parser) -> None:
+    add, source = Options(command), Options(command.add_mutually_exclusive_group(required=True))
+    add.value("destination", "DEST", "a new folder", path)
+    source.value("--maps", "PATTERN", "a path with {subject}, and perhaps {session}, * and AFNI's [label]")
+    source.value("--stack", "FILE", "a 4D file, in the order of --participants")
+    source.value("--table", "FILE", "participant_id and map, with variance, mask, session, covariates")
+    add.value("--participants", "FILE", "a table of subjects and covariates, or FSL's design.mat")
+    add.values("--exclude-participant", "LABEL", "what --maps finds, but is not to be imported")
+    add.value("--variances", "PATTERN", "variance or t maps (default: FEAT's and AFNI's own)")
+    add.value("--masks", "PATTERN", "the subjects' masks (default: FEAT's and AFNI's own)")
+    add.values("--surface-mesh", "FILE", "each hemisphere's mesh (default: FreeSurfer's)")
+    add.value("--space", "LABEL", "the template's name, such as MNI152NLin6Asym")
+    add.value("--contrast", "NAME", "the contrast's name, whatever the files say")
+
+
+def _add_export(command: Parser) -> None:
+    add = Options(command)
+    add.value("output_dir", "OUT_DIR", "a full or compact output of himce-bids", path)
+    add.value("destination", "DEST", "a new folder", path)
+    add.values("--imputations", "NUMBER", "which to write, from 1 (default: all)", int, default=[])
+    add.values("--select", "KEY=VALUE", "entities of the series to write (default: all)", default=[])
+    add.flag("--stack", "one 4D file per series, in the order of DEST/participants.tsv")
+
+
+def _add_pool(command: Parser) -> None:
+    add, spreads = Options(command), Options(command.add_mutually_exclusive_group(required=True))
+    add.value("output_dir", "OUT_DIR", "the folder for the pooled maps", path)
+    add.values("--effects", "FILE", "one effect map per imputation", required=True)
+    for name, text in SPREADS.items():
+        spreads.values(f"--{name}", "FILE", f"{text}; in the same order", dest=name)
+    add.value("--dof", None, "residual degrees of freedom of one analysis", float, required=True)
+    add.value("--name", None, "contrast name for the files (default: pooled)", default="pooled")
+    add_pooling(add)
+    add.flag("--overwrite", "replace earlier maps of this name")
+    command.set_defaults(alpha=0.05, df_method="barnard-rubin")
 
 
 def build_parser() -> Parser:
     parser = Parser(prog="himce", description="Companions of the BIDS App himce-bids.")
     parser.add_argument("--version", action="version", version=f"himce-bids {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-
-    demo = commands.add_parser("demo", help="simulate a cohort, run both levels, and score them against the truth")
-    demo.add_argument("output_dir", type=path, metavar="OUT_DIR")
-    demo.add_argument("--random-seed", type=int, default=0, metavar="SEED", help="seed of the cohort and the draws")
-    demo.add_argument("--simulate-only", action="store_true", help="write the cohort to OUT_DIR/input, and stop")
-    add_resources(demo)
-
-    table = commands.add_parser(
-        "table",
-        help="impute a wide or long TSV or CSV table",
-        usage="himce table IN.tsv OUT_DIR [options]",
-        description="A wide table has one row per subject. With --block or --position the table "
-        "is long, and each value column is imputed apart.",
-    )
-    add = table.add_argument
-    add("table", type=path, metavar="IN.tsv")
-    add("output_dir", type=path, metavar="OUT_DIR")
-    add("--id", metavar="COLUMN", help="subject identifiers (default: participant_id or the like)")
-    add("--values", **many(metavar="COLUMN", help="columns to impute (default: all other numeric ones)"))
-    add("--block", metavar="COLUMN", help="long tables: the tract, sensor or ROI")
-    add("--position", **many(metavar="COLUMN", help="long tables: the node or time, or several coordinates"))
-    add("--split-names", metavar="SEPARATOR", help="wide tables: read a name such as CST_12 as block and position")
-    add("--covariate-table", type=path, metavar="FILE", help="a further table with one row per subject")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, where the table leaves it in doubt")
-    add("--overwrite", action="store_true", help="replace an earlier run with other inputs or settings")
-    add_imputing(table)
-    add_resources(table)
-
-    _add_import(commands)
-    _add_export(commands)
-
-    pool = commands.add_parser("pool", help="pool maps that FSL, SPM, AFNI or nilearn made on each imputation")
-    add = pool.add_argument
-    add("output_dir", type=path, metavar="OUT_DIR")
-    add("--effects", **many(type=path, required=True, metavar="FILE", help="one effect map per imputation"))
-    spreads = pool.add_mutually_exclusive_group(required=True)
-    for name, text in SPREADS.items():
-        spreads.add_argument(
-            f"--{name}", dest=name, **many(type=path, metavar="FILE", help=f"{text}; in the same order")
-        )
-    add("--dof", type=float, required=True, help="residual degrees of freedom of one analysis")
-    add("--name", default="pooled", help="contrast name for the files (default: pooled)")
-    add_pooling(add)
-    add("--overwrite", action="store_true", help="replace earlier maps of this name")
-    pool.set_defaults(verbose=False, alpha=0.05, df_method="barnard-rubin")
+    command = parser.add_subparsers(dest="command", required=True).add_parser
+    _add_demo(command("demo", help="simulate a cohort, run both levels, and score them against the truth"))
+    _add_table(command("table", help="impute a wide or long TSV or CSV table"))
+    _add_import(command("import", help="make a dataset of maps from FSL, SPM, AFNI, CAT12 or FreeSurfer"))
+    _add_export(command("export", help="write the imputations as datasets, or as stacks for other tools"))
+    _add_pool(command("pool", help="pool maps that FSL, SPM, AFNI or nilearn made on each imputation"))
     return parser
-
-
-def _pool(arguments: argparse.Namespace) -> Any:
-    from ..workflows import pool
-
-    kind = next(name for name in SPREADS if getattr(arguments, name))
-    return pool.run(
-        arguments.effects,
-        getattr(arguments, kind),
-        kind,
-        arguments.output_dir,
-        dof=arguments.dof,
-        df_method=arguments.df_method,
-        name=arguments.name,
-        alpha=arguments.alpha,
-        overwrite=arguments.overwrite,
-    )
 
 
 def _run(argv: list[str]) -> Any:
     arguments = build_parser().read(argv)
-    from ..runtime.options import Importing, Imputing, Resources
-    from .terminal import progress, start_logging
+    from ..runtime.options import Importing, Imputing
+    from .terminal import start
 
-    start_logging(arguments.verbose)
+    call = start(arguments)
     if arguments.command == "pool":
-        return _pool(arguments)
+        from ..workflows import pool
+
+        kind = next(name for name in SPREADS if getattr(arguments, name))
+        settings = {name: getattr(arguments, name) for name in ("dof", "df_method", "name", "alpha", "overwrite")}
+        return pool.run(arguments.effects, getattr(arguments, kind), kind, arguments.output_dir, **settings)
     if arguments.command == "import":
         from ..workflows import import_maps
 
-        return import_maps.run(build(Importing, arguments), arguments.destination, progress)
+        return import_maps.run(build(Importing, arguments), arguments.destination, call.progress)
     if arguments.command == "export":
         from ..workflows import export
 
         places = arguments.output_dir, arguments.destination
-        return export.run(*places, arguments.imputations, arguments.select, arguments.stack, progress)
+        return export.run(*places, arguments.imputations, arguments.select, arguments.stack, call.progress)
     if arguments.command == "demo":
         from ..workflows import demo
 
-        return demo.run(
-            arguments.output_dir, arguments.random_seed, build(Resources, arguments), progress, arguments.simulate_only
-        )
+        return demo.run(arguments.output_dir, arguments.random_seed, call, arguments.simulate_only)
     from ..inputs.tables.layout import ColumnRoles
     from ..workflows import table
 
     return table.run(
-        arguments.table,
-        arguments.output_dir,
-        build(ColumnRoles, arguments),
-        build(Imputing, arguments),
-        build(Resources, arguments),
-        overwrite=arguments.overwrite,
-        progress=progress,
+        arguments.table, arguments.output_dir, build(ColumnRoles, arguments), build(Imputing, arguments), call
     )
 
 

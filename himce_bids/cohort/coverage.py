@@ -1,6 +1,7 @@
 """Which locations are imputed, and why the others are not."""
 
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,7 @@ MEANINGS = {
 }
 
 
-def classify(observed: Array, n: int, min_coverage: float, floor: int, allowed: Array, chosen: Array) -> Array:
+def classify(observed: Array, n: int, min_coverage: float, floor: int, allowed: Array, chosen: Any) -> Array:
     """A reason for each location, from how many of n subjects have it.
 
     `allowed` is the analysis mask, and `chosen` marks where the work is restricted to.
@@ -45,7 +46,7 @@ def classify(observed: Array, n: int, min_coverage: float, floor: int, allowed: 
         (observed == n, Reason.COMPLETE),
         (observed < floor, Reason.TOO_FEW),
         (observed < min_coverage * n - 1e-9, Reason.LOW_COVERAGE),
-        (~chosen, Reason.OUTSIDE_ROI),
+        (np.broadcast_to(~chosen, observed.shape), Reason.OUTSIDE_ROI),
     ]
     return np.select([rule for rule, _ in rules], [np.uint8(code) for _, code in rules], np.uint8(Reason.IMPUTED))
 

@@ -1,6 +1,6 @@
 """The checked settings that images, tables and arrays share."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,6 @@ import numpy as np
 from .._version import __version__
 from ..engine.methods import Method, choose_method
 from ..engine.transforms import Support
-from ..runtime.events import Events
 from ..runtime.options import Imputing
 
 
@@ -20,6 +19,9 @@ class Settings:
     support: Support = Support()  # noqa: RUF009
     validate: bool = True
     screen: bool = False
+    min_coverage: float = 0.5
+    known_bounds: bool = True
+    one_block: bool = False
 
     @property
     def calibrated(self) -> bool:
@@ -34,33 +36,16 @@ def settings_for(options: Imputing) -> Settings:
         options.imputations,
         options.random_seed,
         Support(options.transform, bounds, options.pmm),
+        min_coverage=options.min_coverage,
+        known_bounds=options.bounds is None,
     )
 
 
-def with_known_bounds(
-    settings: Settings, known: tuple[float, float] | None, low: float, high: float, events: Events
-) -> Settings:
-    """Keep draws in the range of a known type of map, whose observed values span `low` to `high`."""
-    if known is None:
-        return settings
-    # Resampling overshoots a little. Values far outside mean other units, or a standardised map.
-    slack = 0.25 * (high - low)
-    if low < known[0] - slack or high > known[1] + slack:
-        events.warn(
-            f"Such maps should lie in {known[0]:g} to {known[1]:g}, but these span {low:.3g} to {high:.3g}, "
-            "so draws are not bounded. Set limits with --bounds."
-        )
-        return settings
-    limits = f"between {known[0]:g} and {known[1]:g}" if np.isfinite(known[1]) else f"at {known[0]:g} or above"
-    events.note(f"Draws are kept {limits}, the range of this type of map.")
-    return replace(settings, support=replace(settings.support, bounds=known))
-
-
-def identity_of(settings: Settings, options: Imputing) -> dict[str, Any]:
+def identity_of(options: Imputing) -> dict[str, Any]:
     """The settings that change values."""
     chosen = {key: value for key, value in asdict(options).items() if key != "method_option"}
     return chosen | {
         "version": __version__,
         "bounds": [str(limit) for limit in options.bounds or ()],
-        "method_options": asdict(settings.method.options),
+        "method_options": asdict(settings_for(options).method.options),
     }

@@ -1,15 +1,16 @@
 """What volumes and surfaces have in common: a fixed list of locations, and files of one value for each."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..runtime.arrays import Array
 from ..runtime.events import Events
-from ..spaces.geometry import Terrain
+from ..spaces.space import BrainSpace
 
 
 @dataclass(frozen=True)
@@ -49,29 +50,6 @@ class Map:
         return self.encode(values, self.derived_extension)
 
 
-@dataclass(frozen=True)
-class View:
-    """A picture: `index` (height, width) holds a location for each pixel, or -1. An `aspect` of 0 fills any frame.
-
-    `ends` names the directions at its left and right. A slice has `to_mm` (3, 3), which takes (row, column, 1) to
-    coordinates. A surface has its `shade` (height, width), from 0 to 1 and NaN beside it.
-    """
-
-    title: str
-    index: Array
-    aspect: float = 1.0
-    ends: tuple[str, str] = ("", "")
-    to_mm: Array | None = None
-    shade: Array | None = None
-
-
-class Box(NamedTuple):
-    """Location numbers in an array whose axes point right, forwards and up, and that array's affine."""
-
-    numbers: Array
-    affine: Array
-
-
 class Labels(NamedTuple):
     """An atlas's label at each location; a name, perhaps empty, for every label in its file; and how many
     locations it would fill if the space held all of it."""
@@ -81,38 +59,29 @@ class Labels(NamedTuple):
     extent: float
 
 
-class Space(Protocol):
-    size: int
-    unit: str  # "voxel" or "vertex"
+class MapSpace(BrainSpace):
+    """A space, and the reader of the files that lie on it. `reference` is one of them."""
+
     reference: Path
 
     @property
     def shared(self) -> Array:
         """A mask of the locations that every map's file has room for."""
+        return np.ones(self.size, bool)
 
+    @abstractmethod
     def holds(self, path: Path) -> bool:
         """Whether a file lies on this space, by its header."""
 
-    def read(self, path: Path) -> Map:
-        """A map that must lie on this space."""
+    @abstractmethod
+    def read(self, path: Path) -> Map: ...
 
+    @abstractmethod
     def labels(self, path: Path, events: Events) -> Labels: ...
 
     def mask(self, path: Path, events: Events) -> Array:
-        """A mask's booleans, resampled if need be."""
-
-    def geometry(self, locations: Array) -> Terrain: ...
-
-    def coordinates(self, locations: Array) -> Array: ...
-
-    def neighbours(self, locations: Array) -> Array:
-        """Pairs (edges, 2) of places in `locations` that share a face, or a side of the mesh."""
-
-    def views(self, inside: Array, weight: Array, count: int) -> list[View]:
-        """About `count` pictures of the `inside` mask that show most of the `weight`."""
-
-    def box(self, inside: Array) -> Box | None:
-        """The voxels around a mask; None on a surface."""
+        found = self.read(path)
+        return found.values > max(found.zero, 0)
 
 
 def stored_zero(proxy: Any, values: Array) -> float:

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from .maps import Space
+from .maps import MapSpace
 from .surfaces import Cifti, Gifti
 from .volumes import Grid
 
 
 def open_space(
     kind: str, paths: Sequence[Path], meshes: Sequence[Path] = (), template: str = "", hemisphere: str | None = None
-) -> Space:
+) -> MapSpace:
     """The space of a series: for volumes, the lattice that most of its maps are on."""
     if kind == "volume":
         return Grid.enclosing(paths)

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,30 +11,16 @@ import numpy as np
 from nibabel import affines
 from scipy.spatial import KDTree
 
-from ..report.figures.cortex_views import Cortex
 from ..runtime import limits
 from ..runtime.arrays import Array
 from ..runtime.errors import DataError, OptionNeeded, UnsuitableMaps
 from ..runtime.events import Events
-from ..spaces.mesh import Mesh, surface_edges, triangle_sides
+from ..spaces.mesh import surface_edges, triangle_sides
+from ..spaces.surface import Piece, Surface
 from .files import reading, split_extension
-from .maps import Labels, Map, View, exact_float, stored_zero
+from .maps import Labels, Map, MapSpace, exact_float, stored_zero
 
 FSAVERAGE5_VERTICES = 10242
-# More hemispheres than this in a row are too small to read.
-MOST_VIEWS = 4
-
-
-@dataclass(frozen=True)
-class Piece:
-    """A hemisphere or a subcortical structure. Distances follow its `edges`, and clusters the `touching` ones."""
-
-    side: str | None
-    locations: Array
-    coords: Array
-    edges: Array
-    touching: Array
-    cortex: Cortex | None = None
 
 
 def side_of(path: Path) -> str | None:
@@ -85,7 +70,7 @@ def _cortex(
     number[vertices] = locations
     pairs = number[surface_edges(faces, count)], number[triangle_sides(faces)]
     edges, touching = (found[(found >= 0).all(1)] for found in pairs)
-    return Piece(side, locations, coords[vertices].astype(float), edges, touching, Cortex(coords, faces, number))
+    return Piece(side, locations, coords[vertices].astype(float), edges, touching, (coords, faces, number))
 
 
 def _check_size(path: Path, shape: Sequence[int]) -> None:
@@ -93,67 +78,14 @@ def _check_size(path: Path, shape: Sequence[int]) -> None:
         raise DataError(f"{path} claims the shape {tuple(shape)}, above the limit of {limits.VOXELS:,} values.")
 
 
-class Surface:
-    """What GIFTI and CIFTI share, once their pieces are known."""
-
-    unit = "vertex"
-    size: int
-
-    def read(self, path: Path) -> Map:
-        raise NotImplementedError
-
-    def _pieces(self) -> list[Piece]:
-        raise NotImplementedError
-
-    @cached_property
-    def pieces(self) -> list[Piece]:
-        return self._pieces()
-
-    @property
-    def shared(self) -> Array:
-        return np.ones(self.size, bool)
-
-    def mask(self, path: Path, events: Events) -> Array:
-        found = self.read(path)
-        return found.values > max(found.zero, 0)
-
-    def coordinates(self, locations: Array) -> Array:
-        return np.concatenate([piece.coords for piece in self.pieces])[locations]
-
-    def _among(self, pairs: Sequence[Array], locations: Array) -> Array:
-        number = np.full(self.size, -1)
-        number[locations] = np.arange(len(locations))
-        edges = number[np.concatenate(pairs)]
-        return edges[(edges >= 0).all(1)]
-
-    def geometry(self, locations: Array) -> Mesh:
-        return Mesh(self.coordinates(locations), self._among([piece.edges for piece in self.pieces], locations))
-
-    def neighbours(self, locations: Array) -> Array:
-        return self._among([piece.touching for piece in self.pieces], locations)
-
-    @cached_property
-    def _views(self) -> list[View]:
-        return [view for piece in self.pieces if piece.cortex for view in piece.cortex.views(piece.side)]
-
-    def views(self, inside: Array, weight: Array, count: int) -> list[View]:
-        """Each hemisphere from both sides, above and below; the views with the most weight are kept."""
-        if not self._views:
-            return [View("grayordinates, in the file's order", np.arange(self.size)[None], 0)]
-        shown = [np.sum(weight[view.index[view.index >= 0]]) for view in self._views]
-        return [self._views[at] for at in sorted(np.argsort(shown, kind="stable")[::-1][: min(count, MOST_VIEWS)])]
-
-    def box(self, inside: Array) -> None:
-        return None
-
-
-class Gifti(Surface):
+class Gifti(Surface, MapSpace):
     def __init__(self, reference: Path, meshes: Sequence[Path], template: str, side: str | None) -> None:
         self.reference, self.meshes, self.template = reference, meshes, template
         self.side = side or side_of(reference)
         self.size = len(self._load(reference)[1])
 
-    def _pieces(self) -> list[Piece]:
+    @cached_property
+    def pieces(self) -> list[Piece]:
         everything = np.arange(self.size)
         return [_cortex(self.meshes, self.template, self.side, self.size, everything, everything)]
 
@@ -203,13 +135,14 @@ class Gifti(Surface):
         return Labels(np.maximum(values, 0), names, int(np.sum(values > 0)))
 
 
-class Cifti(Surface):
+class Cifti(Surface, MapSpace):
     def __init__(self, reference: Path, meshes: Sequence[Path], template: str) -> None:
         self.reference, self.meshes, self.template = reference, meshes, template
         self.axis = self._load(reference)[0].header.get_axis(1)
         self.size = len(self.axis)
 
-    def _pieces(self) -> list[Piece]:
+    @cached_property
+    def pieces(self) -> list[Piece]:
         pieces = []
         for name, where, part in self.axis.iter_structures():
             locations = np.arange(self.size)[where]

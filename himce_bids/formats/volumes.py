@@ -10,21 +10,18 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from isal import igzip
-from nibabel import affines, orientations
+from nibabel import affines
 from scipy import ndimage
 
 from ..runtime import limits
 from ..runtime.arrays import Array
 from ..runtime.errors import DataError, HimceError, UnsuitableMaps
 from ..runtime.events import Events
-from ..spaces.lattice import Lattice
+from ..spaces.volume import Voxels
 from .files import reading, split_extension
 from .lattices import Placement, place
-from .maps import Box, Labels, Map, View, exact_float, stored_zero
+from .maps import Labels, Map, MapSpace, exact_float, stored_zero
 from .volume_writer import VolumeWriter
-
-# Pictures show so many voxels around the data.
-BOX_MARGIN = 2
 
 
 def _header_only(path: Path, volumes: int = 1) -> Any:
@@ -75,15 +72,12 @@ def _describe(shape: Sequence[int], affine: Array) -> str:
     return f"{' x '.join(map(str, shape[:3]))} voxels of {sizes} mm, {''.join(nib.aff2axcodes(affine))} from ({origin})"
 
 
-class Grid:
-    unit = "voxel"
-
+class Grid(Voxels, MapSpace):
     def __init__(self, reference: Path) -> None:
         with reading(reference):
             image = _header_only(reference)
-        self.reference, self.affine = reference, image.affine
-        self.shape = tuple(map(int, image.shape[:3]))
-        self.size = prod(self.shape)
+        super().__init__(image.shape, image.affine)
+        self.reference = reference
         self._shared: tuple[slice, ...] = (slice(None),) * 3
 
     @classmethod
@@ -178,53 +172,6 @@ class Grid:
             events.note(f"{path.name} was resampled to the maps' grid by nearest neighbour.")
         extent = np.count_nonzero(data) * abs(np.linalg.det(image.affine) / np.linalg.det(self.affine))
         return Labels(values, dict.fromkeys(map(int, np.unique(data[data > 0])), ""), extent)
-
-    def _indices(self, locations: Array) -> Array:
-        return np.transpose(np.unravel_index(locations, self.shape, order="F"))
-
-    def coordinates(self, locations: Array) -> Array:
-        return affines.apply_affine(self.affine, self._indices(locations))
-
-    def geometry(self, locations: Array) -> Lattice:
-        step = float(affines.voxel_sizes(self.affine).min())
-        return Lattice(self.coordinates(locations), self._indices(locations).astype(float), step)
-
-    def neighbours(self, locations: Array) -> Array:
-        number = np.full(self.size, -1, np.int32)
-        number[locations] = np.arange(len(locations))
-        along = (np.moveaxis(number.reshape(self.shape, order="F"), axis, 0) for axis in range(3))
-        pairs = np.concatenate([np.c_[planes[:-1].ravel(), planes[1:].ravel()] for planes in along])
-        return pairs[(pairs >= 0).all(1)]
-
-    def box(self, inside: Array) -> Box:
-        turn = orientations.io_orientation(self.affine)
-        numbers = orientations.apply_orientation(
-            np.arange(self.size, dtype=np.int32).reshape(self.shape, order="F"), turn
-        )
-        affine = self.affine @ orientations.inv_ornt_aff(turn, self.shape)
-        if not inside.any():
-            return Box(numbers, affine)
-        tight = ndimage.find_objects(inside[numbers].astype(np.uint8))[0]
-        low = [max(axis.start - BOX_MARGIN, 0) for axis in tight]
-        cut = tuple(slice(start, axis.stop + BOX_MARGIN) for start, axis in zip(low, tight, strict=True))
-        return Box(numbers[cut], affine @ affines.from_matvec(np.eye(3), low))
-
-    def views(self, inside: Array, weight: Array, count: int) -> list[View]:
-        """Slices with the subject's left on the left, at quantiles of the weight along each axis."""
-        numbers, affine = self.box(inside)
-        mass, sizes = (weight if weight.any() else inside)[numbers].astype(float), affines.voxel_sizes(affine)
-        views = []
-        for axis, slices in ((2, count - 2 * (count // 4)), (0, count // 4), (1, count // 4)):
-            across, up = (other for other in range(3) if other != axis)
-            along = mass.sum((across, up))
-            cuts = np.searchsorted(along.cumsum(), (np.arange(slices) + 0.5) / max(slices, 1) * along.sum())
-            for cut in np.unique([along.argmax()] if slices == 1 else cuts):
-                picture = numbers.take(cut, axis).T[::-1]
-                corner = affine[:3, 3] + cut * affine[:3, axis] + (len(picture) - 1) * affine[:3, up]
-                to_mm = np.c_[-affine[:3, up], affine[:3, across], corner]
-                title = f"{'xyz'[axis]} = {round(to_mm[axis] @ [*np.array(picture.shape) / 2, 1])} mm"
-                views.append(View(title, picture, sizes[up] / sizes[across], ("L", "R") if axis else ("P", "A"), to_mm))
-        return views
 
 
 def _most_probable(path: Path) -> Array:

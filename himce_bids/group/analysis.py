@@ -1,25 +1,18 @@
 """One group analysis: its design, checked before any map is read."""
 
-import os
-from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..cohort.completed import Completed
 from ..cohort.design.contrasts import Contrast, check_rank, parse_contrasts
 from ..cohort.design.formulas import model_matrix
+from ..cohort.design.participants import Participants
 from ..inference.designs import outside_span
 from ..inference.shuffles import Shuffles
-from ..inputs.bids.dataset import Dataset
-from ..inputs.bids.participants import read_participants, sessions_of
-from ..inputs.tables.subjects import Participants
-from ..outputs.completed.maps import CompletedSample
-from ..outputs.completed.verification import check_quality_files, check_subjects, rerun
-from ..outputs.folder.record import AnalysisRecord
 from ..runtime.arrays import Array
-from ..runtime.errors import CannotCreate, DataError, some
+from ..runtime.errors import DataError, some
 from ..runtime.events import Events
 from ..runtime.options import Testing
 
@@ -28,7 +21,7 @@ from ..runtime.options import Testing
 class GroupAnalysis:
     """`shifted` marks the subjects whose imputed values the sensitivity analysis moves."""
 
-    sample: CompletedSample
+    sample: Completed
     options: Testing
     matrix: pd.DataFrame
     contrasts: list[Contrast]
@@ -46,20 +39,6 @@ class GroupAnalysis:
     def folder(self) -> str:
         return f"group/{self.options.name}" if self.options.name else "group"
 
-    def record(self, files: Iterable[str] = ()) -> AnalysisRecord:
-        settings: dict[str, Any] = {"model": self.options.model or "1", "subjects": list(self.matrix.index)}
-        settings |= {"exchangeability": self.options.exchangeability} if self.options.exchangeability else {}
-        settings |= {"mixed_effects": True} if self.options.mixed_effects else {}
-        return AnalysisRecord(settings, list(files), [contrast.name for contrast in self.contrasts])
-
-    def refuse_to_replace_other_results(self) -> None:
-        before, now = self.sample.record.group.get(self.key), self.record()
-        if before and (before.settings != now.settings or not set(before.contrasts) <= set(now.contrasts)):
-            raise CannotCreate(
-                f"{self.sample.out / self.folder} holds results for {self.sample.name} from another model, sample or "
-                "set of contrasts. Give this analysis a --name of its own, or replace them with --overwrite."
-            )
-
     def describe(self) -> str:
         return (
             f"{self.sample.name}: {len(self.matrix)} subjects; columns {', '.join(self.matrix)}; "
@@ -67,22 +46,15 @@ class GroupAnalysis:
         )
 
 
-def _congeniality(sample: CompletedSample, matrix: pd.DataFrame, formula: str) -> list[str]:
+def _congeniality(sample: Completed, matrix: pd.DataFrame, formula: str) -> list[str]:
     """An imputation model that lacks a term fills the gaps as if its effect were zero."""
-    concerns, series = [], sample.series[0]
-    design = np.array([series.design[subject] for subject in matrix.index])
-    lacking = matrix.columns[outside_span(design, matrix.to_numpy())]
-    if len(lacking):
-        concerns.append(
-            f"{some(lacking)} was not in the imputation model, which biases its test towards zero at "
-            f"imputed locations. To mend this, run: {rerun(sample, ['--model', formula])}"
-        )
-    if len(sample.terms) > 1 and sample.terms[1][1] not in series.joint_with:
-        concerns.append(
-            "The two sessions were imputed apart, which overstates the noise of their difference. To "
-            f"mend this, run: {rerun(sample, ['--joint-sessions'])}"
-        )
-    return concerns
+    design = np.array([sample.design[subject] for subject in matrix.index])
+    if not len(lacking := matrix.columns[outside_span(design, matrix.to_numpy())]):
+        return []
+    return [
+        f"{some(lacking)} was not in the imputation model, which biases its test towards zero at imputed locations. "
+        f"To mend this, run: {sample.rerun('--model', formula)}"
+    ]
 
 
 def _shifted(option: str | None, participants: Participants, subjects: pd.Index) -> Array:
@@ -142,54 +114,18 @@ def _shuffles(
         return None
 
 
-def prepare(sample: CompletedSample, dataset: Dataset, options: Testing, threads: int) -> GroupAnalysis:
-    source = dataset.inputs.bids_dir
-    if not any(os.path.lexists(source / name) for name in sample.series[0].maps.values()):
-        raise DataError(f"{source} is not the dataset that {sample.out} was imputed from. Give that one.")
-    if options.mixed_effects and not sample.variances:
-        raise DataError(
-            f"--mixed-effects needs the variance maps of {sample.name}, completed too. "
-            f"Run: {rerun(sample, ['--variances'])}"
-        )
-    sample.weighted = options.mixed_effects
-    check_quality_files(sample)
-    events = Events()
-    excluded = dataset.labels(dataset.inputs.exclude_participant, "--exclude-participant", sample.record.subjects)
-    subjects = [subject for subject in sample.subjects if subject not in excluded]
-    if excluded:
-        events.note(
-            f"Left out by --exclude-participant: {some(sorted(excluded))}. They still informed the imputations."
-        )
-    unpaired = {subject for series in sample.series for subject in series.maps} - set(sample.subjects)
-    if unpaired:
-        events.warn(f"Left out, as they lack one of the two sessions: {', '.join(sorted(unpaired))}.")
-    sessions = sessions_of({subject: sample.files(subject)[-1] for subject in subjects}, subjects, {})
-    if len(sample.terms) > 1 and options.model:
-        events.note(
-            f"Covariates that change between sessions are taken from session {sample.series[-1].entities['ses']}."
-        )
-    participants = Participants(pd.DataFrame(index=pd.Index(subjects)))
-    if options.model or options.shift_group or options.exchangeability:
-        participants = read_participants(dataset.roots, subjects, [*dataset.known, *subjects], sessions, events)
+def plan_analysis(sample: Completed, participants: Participants, options: Testing, events: Events) -> GroupAnalysis:
+    """The analysis of those `participants` who have every term of the model."""
     model = model_matrix(options.model or "1", participants, events)
     if model.dropped:
         events.warn(f"Left out, as a term of the model is missing for them: {', '.join(model.dropped)}.")
-    check_rank(model.matrix)
+    matrix = model.matrix
+    check_rank(matrix)
     contrasts = parse_contrasts(options.contrast, model.terms)
-    blocks = _blocks(options.exchangeability, participants, model.matrix.index)
-    shuffles = [_shuffles(model.matrix, contrast, blocks, options, events) for contrast in contrasts]
-    for read in (sample, *[sample.variances] * options.mixed_effects):
-        assert read is not None
-        check_subjects(read, source, list(model.matrix.index), threads, events)
+    blocks = _blocks(options.exchangeability, participants, matrix.index)
+    shuffles = [_shuffles(matrix, contrast, blocks, options, events) for contrast in contrasts]
     if not len(sample.locations):
         raise DataError(f"{sample.name} has no location that is complete or imputed. See the report.")
-    return GroupAnalysis(
-        sample,
-        options,
-        model.matrix,
-        contrasts,
-        shuffles,
-        _shifted(options.shift_group, participants, model.matrix.index),
-        _congeniality(sample, model.matrix, options.model or "1"),
-        events,
-    )
+    shifted = _shifted(options.shift_group, participants, matrix.index)
+    concerns = _congeniality(sample, matrix, options.model or "1")
+    return GroupAnalysis(sample, options, matrix, contrasts, shuffles, shifted, concerns, events)

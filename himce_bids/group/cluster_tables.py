@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from ..cohort.completed import Completed
 from ..inference.clusters import label_clusters
 from ..inference.permutation import familywise_p
-from ..outputs.completed.maps import CompletedSample
 from ..runtime.arrays import Array
 from .permutation import Permuted
 
@@ -13,17 +13,12 @@ from .permutation import Permuted
 NAMED_SHARE = 0.05
 
 
-def _describe(
-    sample: CompletedSample, z: Array, members: Array, labels: Array, shares: dict[str, Array]
-) -> pd.DataFrame:
+def _describe(sample: Completed, z: Array, members: Array, labels: Array, shares: dict[str, Array]) -> pd.DataFrame:
     """A row for each label, in their order. `peak` is the peak's place among the sample's locations."""
     groups = pd.DataFrame({"height": abs(z), **shares}).iloc[members].groupby(labels)
     peaks = groups["height"].idxmax().to_numpy(int)
     table = pd.DataFrame({"peak": peaks, "size": groups.size().to_numpy(), "peak_z": z[peaks]})
-    table[["x", "y", "z"]] = sample.space.coordinates(sample.locations[peaks])
-    if sample.space.unit == "vertex":
-        table["vertex"] = sample.locations[peaks]
-    table["roi"] = sample.roi_names(sample.labels[peaks])
+    table = table.assign(**sample.space.describe(sample.locations[peaks]), roi=sample.roi_names(sample.labels[peaks]))
     table = table.join(groups[list(shares)].mean().reset_index(drop=True))
     if any(name.startswith("kept_at_shift") for name in shares):
         table["survives"] = (table.filter(like="kept_at_shift") >= 0.5).all(axis=1)
@@ -36,12 +31,12 @@ def _numbered(table: pd.DataFrame, by: str) -> pd.DataFrame:
     return table
 
 
-def fdr_clusters(sample: CompletedSample, z: Array, passed: Array, shares: dict[str, Array]) -> pd.DataFrame:
+def fdr_clusters(sample: Completed, z: Array, passed: Array, shares: dict[str, Array]) -> pd.DataFrame:
     members, labels = label_clusters(np.where(z > 0, 1, -1) * passed, sample.adjacency)
     return _numbered(_describe(sample, z, members, labels, shares), "size")
 
 
-def _atlas_names(sample: CompletedSample, members: Array, labels: Array) -> list[str]:
+def _atlas_names(sample: Completed, members: Array, labels: Array) -> list[str]:
     def names(regions: pd.Series) -> str:
         shares = regions.value_counts(normalize=True)
         shares = shares[shares >= min(NAMED_SHARE, shares.iloc[0])]
@@ -54,13 +49,14 @@ def _atlas_names(sample: CompletedSample, members: Array, labels: Array) -> list
 
 def _significant(z: Array, permuted: Permuted, alpha: float, inside: Array | None = None) -> Array:
     """Where clusters pass, in the whole analysis or in the intersection mask with that mask's own null distribution."""
+    assert permuted.neighbourhood is not None
     clusters = permuted.neighbourhood.clusters(np.nan_to_num(z), True if inside is None else inside)
     p = familywise_p(clusters.masses, permuted.maxima.cluster if inside is None else permuted.maxima.narrower)
     return clusters.spread(p, len(z), 1) <= alpha
 
 
 def familywise_clusters(
-    sample: CompletedSample,
+    sample: Completed,
     z: Array,
     permuted: Permuted,
     p_maps: dict[str, Array],
@@ -69,6 +65,7 @@ def familywise_clusters(
     alpha: float,
 ) -> pd.DataFrame:
     """Every cluster above the forming threshold. `shifted` holds the z maps of the sensitivity analysis."""
+    assert permuted.neighbourhood is not None
     clusters = permuted.neighbourhood.clusters(np.nan_to_num(z))
     kept = {
         f"kept_at_shift_{shift:g}": _significant(moved, permuted, alpha) & (moved * z > 0)

@@ -11,7 +11,6 @@ from scipy import special
 from ..inference.permutation import corrected_maps
 from ..inference.rubin import Pooled, PooledTest
 from ..inference.thresholds import fdr_adjusted, passes_bonferroni, passes_fdr
-from ..outputs.completed.verification import rerun
 from ..runtime.arrays import Array
 from ..runtime.frames import records
 from ..spaces.space import PLURAL
@@ -44,8 +43,8 @@ def _rim_concerns(analysis: GroupAnalysis, name: str, risk: Array, passed: Array
         return []
     remedy = (
         "Too few subjects are sound there to replace them; leave those places out with --mask at the participant level"
-        if analysis.sample.record.rims == "replace"
-        else f"To mend this, run: {rerun(analysis.sample, ['--rims', 'replace'])}"
+        if analysis.sample.rims == "replace"
+        else f"To mend this, run: {analysis.sample.rerun('--rims', 'replace')}"
     )
     return [
         f"Spoiled values beside gaps can bias the test of {name} at {risk.sum():,} "
@@ -56,9 +55,7 @@ def _rim_concerns(analysis: GroupAnalysis, name: str, risk: Array, passed: Array
 
 def _rois(analysis: GroupAnalysis, fitted: GroupFit, at: int, permuted: Permuted | None) -> pd.DataFrame:
     (labels, _, sizes), share = analysis.sample.regions, analysis.sample.roi_means(fitted.imputed_share)
-    mean, result = (
-        pooled.result(analysis.options.df_method, share == 0) for pooled in (fitted.roi_means, fitted.rois[at])
-    )
+    mean, result = fitted.roi_means, fitted.rois[at]
     assert isinstance(mean, Pooled)
     statistics = (
         {"effect": result.effect, "se": np.sqrt(result.variance), "t": result.t}
@@ -129,14 +126,14 @@ def _enough(fmi: Array, m: int) -> tuple[str, int]:
 
 def findings(analysis: GroupAnalysis, fitted: GroupFit, at: int, permuted: Permuted | None) -> Findings:
     options, contrast, gaps = analysis.options, analysis.contrasts[at], fitted.imputed_share > 0
-    result = fitted.maps[at].result(options.df_method, ~gaps)
+    result = fitted.maps[at]
     maps, passed, kept = statistic_maps(result, options.alpha), passes_fdr(result.p, options.alpha), {}
-    shifted = {shift: pools[at].result(options.df_method, ~gaps) for shift, pools in fitted.shifts.items()}
+    shifted = {shift: results[at] for shift, results in fitted.shifts.items()}
     for shift, moved in shifted.items():
         kept[f"kept_at_shift_{shift:g}"] = passes_fdr(moved.p, options.alpha) & (moved.z * result.z > 0)
         label = f"{shift:+g}".replace("+", "Plus").replace("-", "Minus").replace(".", "p")
         maps[f"stat-z_desc-shift{label}"] = moved.z
-    risk = fitted.rims[at].at_risk(fitted.maps[at].variance / fitted.maps[at].effects.count)
+    risk = fitted.at_risk[at]
     if risk.any():
         maps["desc-rimrisk"] = risk
     shares = {
@@ -150,7 +147,7 @@ def findings(analysis: GroupAnalysis, fitted: GroupFit, at: int, permuted: Permu
         "rois": _rois(analysis, fitted, at, permuted),
         "gain": _gain(analysis, fitted, at, result),
     }
-    enough, needed = _enough(result.fmi[gaps], analysis.sample.record.imputations)
+    enough, needed = _enough(result.fmi[gaps], analysis.sample.m)
     clusters = tables["clusters"]
     statement = (
         f"{passed.sum():,} {PLURAL[analysis.sample.space.unit]} in {len(clusters):,} "
@@ -219,6 +216,7 @@ def familywise_concerns(analysis: GroupAnalysis, name: str, permuted: Permuted) 
 def familywise_summary(
     analysis: GroupAnalysis, permuted: Permuted, p_maps: dict[str, Array], table: pd.DataFrame
 ) -> dict[str, Any]:
+    assert permuted.neighbourhood is not None
     alpha, units, shuffles = analysis.options.alpha, PLURAL[analysis.sample.space.unit], permuted.shuffles
     passed, found = {kind: p <= alpha for kind, p in p_maps.items()}, table[table["p_fwe"] <= alpha]
     statement = f"At a familywise {alpha:g}, {len(found):,} cluster{' passes' if len(found) == 1 else 's pass'} by mass"

@@ -37,6 +37,10 @@ class CohortDraws:
         """The values that a run may see."""
         return np.where(self.plan.runs[run].depth(columns) > 0, np.nan, self.read(columns).astype(float))
 
+    def back(self, draws: Array, core: Array, j: Array, seen: Array) -> Array:
+        """Draws (m, cells) at the places j of a core, in the units of its `seen` values and within their bounds."""
+        return np.clip(self.support.back(draws, j, seen), *self.plan.bounds[:, core[j]])
+
     @cached_property
     def profiles(self) -> list[Profile]:
         plan = self.plan

@@ -168,7 +168,7 @@ class Completion:
     def _finish(self, patch: Patch, subjects: Array) -> Piece:
         cohort_draws, (j, cells) = self.cohort_draws, self._drawn(patch, subjects)
         draws = cells.draws if self.calibration is None else self.calibration.apply(cells, self.shifts)
-        draws = cohort_draws.support.back(draws[: self.plan.settings.m], j, cohort_draws.values(patch.core, 0))
+        draws = cohort_draws.back(draws[: self.plan.settings.m], patch.core, j, cohort_draws.values(patch.core, 0))
         return cells.subject, patch.core[j], draws.astype(cohort_draws.dtype)
 
     def cells(self, subjects: Array) -> Iterator[Piece]:

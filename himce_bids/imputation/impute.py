@@ -1,16 +1,82 @@
-"""Impute a cohort."""
+"""The one way from a cohort to its draws, for maps, tables and arrays."""
 
-from ..runtime.events import Progress
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..cohort.cohort import Cohort
+from ..cohort.coverage import Reason
+from ..runtime.checkpoints import FolderCheckpoints, MemoryCheckpoints
+from ..runtime.events import STATUS, Progress, log, no_progress
 from ..runtime.options import Resources
 from ..runtime.parallel import cpu_count, workers
+from ..runtime.spill import Columns, Shelf, Spill
+from ..runtime.threads import in_threads
 from .cohort_draws import CohortDraws
 from .completion import Completion
+from .edges.search import Screened
+from .holes import Holes
+from .plan import Plan
 
 
-def complete(cohort_draws: CohortDraws, resources: Resources, progress: Progress, offset: float = 0) -> Completion:
-    patches = len(cohort_draws.plan.patches)
-    count = min(cpu_count(resources), max(patches, 1))
-    scheduler = resources.dask_scheduler if patches else None
-    with workers(count, scheduler) as mapper, progress("Imputing blocks", patches) as advance:
-        cohort_draws.impute(mapper, advance, offset)
-    return Completion(cohort_draws)
+@dataclass(frozen=True)
+class Workspace:
+    """Checkpoints go to `work`, and what outgrows the memory to `scratch`. By default, all is in this process.
+
+    Jobs that share their checkpoints split the work by their `offset` in [0, 1).
+    """
+
+    resources: Resources = field(default_factory=partial(Resources, nprocs=1))
+    work: Path | None = None
+    scratch: Path | None = None
+    progress: Progress = no_progress
+    offset: float = 0.0
+
+    def threads(self, cohort: Cohort) -> int:
+        """Each holds a few copies of one subject's data."""
+        return max(min(cpu_count(self.resources), 2 * self.resources.share // (40 * cohort.space.size)), 1)
+
+
+class Imputed(NamedTuple):
+    cohort: Cohort
+    screened: Screened
+    completion: Completion
+
+
+def _plan(screened: Screened, spill: Spill, threads: int) -> Plan:
+    cohort, locations = screened.cohort, screened.cohort.locations
+    rows, wanted, rims, doubts = shelves = [Shelf[Any](spill) for _ in range(4)]
+    for found in in_threads(screened.holes_of, cohort.subjects, threads):
+        for shelf, item in zip(shelves, found, strict=True):
+            shelf.append(item)
+    holes, regions = Holes(rows, cohort.geometry(), rims, doubts, spill, threads), cohort.atlas.labels[locations]
+    bounds, across = cohort.bounds[:, locations], not cohort.space.regions_are_compact
+    return Plan(holes, cohort.X, cohort.settings, regions, wanted, cohort.basis, bounds, across)
+
+
+def impute_cohort(cohort: Cohort, workspace: Workspace) -> Imputed:
+    """Draw the blocks that have no checkpoint yet. Locations of blocks that fail get that as their reason."""
+    resources, progress, name = workspace.resources, workspace.progress, cohort.parts[0].name
+    spill, threads = resources.spill(workspace.scratch), workspace.threads(cohort)
+    screened = Screened(cohort, spill, threads, progress)
+    with progress("Planning blocks", 0):
+        plan = _plan(screened, spill, threads)
+        needed, overflow = plan.needed(), Spill(resources.share, workspace.scratch).below(name)
+        rows = in_threads(partial(screened.row, columns=needed), cohort.subjects, threads)
+        columns = Columns(len(cohort.subjects), needed, cohort.dtype, overflow, rows)
+    checkpoints = FolderCheckpoints(workspace.work / name, resources.share) if workspace.work else MemoryCheckpoints()
+    draws, count = CohortDraws(plan, columns, checkpoints, cohort.dtype), len(plan.patches)
+    if kept := sum(checkpoints.has(patch.index) for patch in plan.patches):
+        log.log(STATUS, f"Resuming: {kept} of {count} blocks are already finished.")
+    if count:
+        pool = workers(min(cpu_count(resources), count), resources.dask_scheduler)
+        with pool as mapper, progress("Imputing blocks", count) as advance:
+            draws.impute(mapper, advance, workspace.offset)
+    completion = Completion(draws)
+    failed = completion.failed_columns()
+    for part in cohort.parts:
+        part.reasons[part.locations[failed[part.columns]]] = Reason.FAILED
+    with progress("Calibrating", 0):
+        _ = completion.calibration, plan.holes.in_rim  # made once, before threads share them
+    return Imputed(cohort, screened, completion)

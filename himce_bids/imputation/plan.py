@@ -28,7 +28,7 @@ class Plan:
     """Everything that follows from the pattern of gaps, before any value is read.
 
     Run 0 is the cohort as it is; the others are rehearsals. `wanted` holds, per subject, the gaps that are
-    to be imputed: all, by default. With `whole`, the cohort is one block. With `across_regions`, the
+    to be imputed: all, by default. Draws are kept within `bounds` (2, p). With `across_regions`, the
     regions serve only for reporting.
     """
 
@@ -40,19 +40,20 @@ class Plan:
         regions: Array | None = None,
         wanted: Sequence[Array] | None = None,
         basis: Array | None = None,
-        whole: bool = False,
+        bounds: Array | None = None,
         across_regions: bool = False,
     ) -> None:
         self.holes, self.X, self.settings, self.basis = holes, X, settings, basis
         self.geometry: Geometry = holes.geometry
         n, p = len(X), holes.p
+        self.bounds = np.tile([[-np.inf], [np.inf]], p) if bounds is None else bounds
         self.regions = np.zeros(p, int) if regions is None else regions
         self.borders = np.full(p, self.regions[0]) if across_regions else self.regions
         self.wanted = holes.rows if wanted is None else wanted
         self.targets = np.zeros(p, bool)
         for hole in self.wanted:
             self.targets[hole] = True
-        if whole and self.targets.any():
+        if settings.one_block and self.targets.any():
             self.patches = [Patch(0, np.flatnonzero(self.targets), np.flatnonzero(~self.targets))]
         else:
             self.patches = plan_patches(holes, self.targets, self.borders)

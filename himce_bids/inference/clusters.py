@@ -9,8 +9,8 @@ from scipy.sparse import csgraph
 
 from ..runtime.arrays import Array
 
-# The powers of extent and height in TFCE (Smith and Nichols 2009). Sheets take the extent to the power 1.
-EXTENT_POWER, SHEET_EXTENT_POWER, HEIGHT_POWER = 0.5, 1.0, 2.0
+# The powers of extent, in volumes, and of height in TFCE (Smith and Nichols 2009).
+EXTENT_POWER, HEIGHT_POWER = 0.5, 2.0
 
 
 def adjacency_of(pairs: Array, size: int) -> sparse.csr_array:

@@ -1,7 +1,7 @@
 """The numbers that the report shows for one series."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -9,63 +9,19 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ..cohort.cohort import Cohort
 from ..cohort.coverage import MEANINGS, Reason
-from ..formats.maps import Space, View
+from ..cohort.measure import Measure
 from ..imputation.calibration.reliance import reliance
 from ..imputation.completion import Completion
-from ..imputation.edges.rims import Rim
-from ..report.figures.layers import Backdrop
+from ..imputation.impute import Imputed
 from ..runtime.arrays import Array
 from ..runtime.errors import some
-from ..runtime.events import Events
+from ..runtime.spill import Mapped
 from .evidence import DEPTH_EDGES, distributions, pit_table, scores_by, scores_by_scope
 from .rims import far_draws, rim_summary, rim_tables
 from .scores import coverage
 from .validation import Validation
-
-
-@dataclass(frozen=True)
-class Example:
-    """A subject's map with NaN in its gaps, and the draws (m, locations) for those that were imputed."""
-
-    subject: str
-    before: Array
-    locations: Array
-    draws: Array
-
-
-@dataclass(frozen=True)
-class SeriesEvidence:
-    """One series as the report sees it. Arrays have one value per location.
-
-    The series is the plan's `rows` and `columns`, and `seen` yields each row's observed locations.
-    """
-
-    name: str
-    unit: str
-    subjects: list[str]
-    rows: list[int]
-    columns: slice
-    seen: Iterable[Array]
-    observed: Array
-    reasons: Array
-    labels: Array
-    names: dict[int, str]
-    participants: pd.DataFrame
-    covariates: list[str]
-    views: Callable[[Array, Array, int], list[View]]
-    examples: list[Example]
-    events: Events
-    depth_unit: str
-    backdrop: Backdrop
-    space: Space | None = None  # tables have none
-    value_units: str = "the table's units"
-    joint: bool = False
-    wholly_imputed: list[str] = field(default_factory=list)
-    masks: Sequence[str] = ()
-    rim_option: str | None = None  # tables have no rims
-    rims: Sequence[Rim] = ()
-    replaced: Sequence[int] = ()
 
 
 def outliers(values: Array, least: float) -> Array:
@@ -74,17 +30,10 @@ def outliers(values: Array, least: float) -> Array:
     return excess > max(3.5 * 1.4826 * np.median(abs(excess)), least)
 
 
-def _missingness(series: SeriesEvidence, regions: Array, region: Array) -> tuple[Array, Array]:
-    """Gaps per subject and ROI, and locations per ROI, among the locations that are analysed."""
-    inside = np.flatnonzero(np.isin(series.reasons, [Reason.COMPLETE, Reason.IMPUTED, Reason.FAILED]))
-    gaps = [np.bincount(region[inside[~seen[inside]]], minlength=len(regions)) for seen in series.seen]
-    return np.array(gaps), np.bincount(region[inside], minlength=len(regions))
-
-
-def _associations(series: SeriesEvidence, share: Array) -> pd.DataFrame:
+def _associations(cohort: Cohort, part: Measure, share: Array) -> pd.DataFrame:
     """Rank tests of each subject's missing share against each covariate, with Holm's correction."""
     rows = []
-    for name, values in series.participants.items():
+    for name, values in cohort.participants.frame.reindex(part.subjects).items() if cohort.participants else ():
         known = values.notna().to_numpy()
         covariate, gaps = values[known], share[known]
         if known.sum() < 5 or covariate.nunique() < 2 or np.ptp(gaps) == 0:
@@ -97,41 +46,42 @@ def _associations(series: SeriesEvidence, share: Array) -> pd.DataFrame:
             rows.append((name, f"Kruskal-Wallis H = {result.statistic:.1f}", result.pvalue))
     table = pd.DataFrame(rows, columns=["covariate", "test", "p"]).sort_values("p", kind="stable")
     table["p_holm"] = np.minimum(np.maximum.accumulate(table["p"].to_numpy(float) * np.arange(len(table), 0, -1)), 1)
-    table["in_model"] = [name in series.covariates for name in table["covariate"]]
+    table["in_model"] = [name in cohort.covariates for name in table["covariate"]]
     return table
 
 
-def _depths(series: SeriesEvidence, completion: Completion, cells: pd.DataFrame | None) -> pd.DataFrame:
+def _depths(part: Measure, rows: list[int], completion: Completion, cells: pd.DataFrame | None) -> pd.DataFrame:
     plan, counts = completion.plan, np.zeros(len(DEPTH_EDGES) + 1, int)
-    for i in series.rows:
+    for i in rows:
         hole = plan.holes.rows[i]
-        imputed = plan.targets[hole] & (hole >= series.columns.start) & (hole < series.columns.stop)
+        imputed = plan.targets[hole] & part.holds(hole)
         imputed &= ~np.isin(hole, plan.holes.rims[i])
         counts += np.bincount(np.digitize(plan.holes.depths[i][imputed], DEPTH_EDGES), minlength=len(counts))
-    edges = DEPTH_EDGES * (plan.geometry.step if series.depth_unit == "mm" else 1)
+    unit = part.space.length_unit
+    edges = DEPTH_EDGES * (plan.geometry.step if unit == "mm" else 1)
     names = [
         f"under {edges[0]:.3g}",
         *(f"{a:.3g} to {b:.3g}" for a, b in pairwise(edges)),
         f"over {edges[-1]:.3g}",
     ]
     keys = None if cells is None else np.digitize(cells["depth"], DEPTH_EDGES)
-    table = pd.DataFrame({"depth": [f"{name} {series.depth_unit}" for name in names], "imputed_values": counts})
+    table = pd.DataFrame({"depth": [f"{name} {unit}" for name in names], "imputed_values": counts})
     table = table.join(scores_by(cells, keys, np.arange(len(counts))))
     return table[(table["imputed_values"] > 0) | (table["withheld"] > 0)]
 
 
-def _blocks(series: SeriesEvidence, completion: Completion) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _blocks(part: Measure, names: dict[int, str], completion: Completion) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Each block's convergence, and the traces behind it."""
     rows, traces = [], []
     for patch in completion.plan.patches:
-        if not np.any((patch.core >= series.columns.start) & (patch.core < series.columns.stop)):
+        if not part.holds(patch.core).any():
             continue
         info = completion.cohort_draws.checkpoints.info(patch.index)
         memory = info.get("memory", [])
         rows.append(
             (
                 patch.index,
-                some(series.names[region] for region in np.unique(completion.plan.regions[patch.core])),
+                some(names[region] for region in np.unique(completion.plan.regions[patch.core])),
                 len(patch.core),
                 len(patch.halo),
                 len(memory) or np.nan,
@@ -150,42 +100,38 @@ def _blocks(series: SeriesEvidence, completion: Completion) -> tuple[pd.DataFram
 
 
 def summarise_series(
-    series: SeriesEvidence, completion: Completion, validation: Validation | None, distances: pd.DataFrame
+    imputed: Imputed, part: Measure, validation: Validation | None, distances: pd.DataFrame
 ) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
     """The headline figures, and the tables behind every figure."""
-    plan, settings, n = completion.plan, completion.plan.settings, len(series.subjects)
-    cells = None
-    if validation is not None:
-        in_series = validation.cells["column"].between(series.columns.start, series.columns.stop - 1)
-        cells = validation.cells[in_series] if in_series.any() else None
-    regions = np.union1d(list(series.names), np.unique(series.labels))
-    region = np.searchsorted(regions, series.labels)
-    gaps, sizes = _missingness(series, regions, region)
+    (cohort, screened, completion), n, cells = imputed, len(part.subjects), None
+    plan, settings, names = completion.plan, cohort.settings, cohort.atlas.names
+    labels = [cohort.prefix + subject for subject in part.subjects]
+    rows = pd.Index(cohort.subjects).get_indexer(part.subjects).tolist()
+    if validation is not None and (in_series := part.holds(validation.cells["column"])).any():
+        cells = validation.cells[in_series]
+    regions = np.union1d(list(names), np.unique(cohort.atlas.labels))
+    region = np.searchsorted(regions, cohort.atlas.labels)
+    inside = np.flatnonzero(np.isin(part.reasons, [Reason.COMPLETE, Reason.IMPUTED, Reason.FAILED]))
+    lacking = (inside[~part.seen(subject)[inside]] for subject in part.subjects)
+    gaps = np.array([np.bincount(region[own], minlength=len(regions)) for own in lacking])
+    sizes = np.bincount(region[inside], minlength=len(regions))
     share = gaps.sum(1) / max(sizes.sum(), 1)
-    scales = completion.cohort_draws.profiles[0].scales[series.rows] if plan.patches else np.ones(n)
+    scales = completion.cohort_draws.profiles[0].scales[rows] if plan.patches else np.ones(n)
+    absent = np.array([subject not in part.measured for subject in part.subjects])
     flags = np.select(
-        [np.isin(series.subjects, series.wholly_imputed), outliers(share, 0.05), outliers(np.log(scales), np.log(2))],
+        [absent, outliers(share, 0.05), outliers(np.log(scales), np.log(2))],
         ["wholly imputed", "many gaps", "noisy"],
         "",
     )
-    subjects = pd.DataFrame(
-        {
-            "subject": series.subjects,
-            "missing": gaps.sum(1),
-            "missing_share": share,
-            "noise_scale": scales,
-            "flag": flags,
-            **({"mask": series.masks} if series.masks else {}),
-        }
-    )
+    subjects = {"subject": labels, "missing": gaps.sum(1), "missing_share": share, "noise_scale": scales, "flag": flags}
 
     def count(*reasons: Reason) -> Array:
-        return np.bincount(region[np.isin(series.reasons, reasons)], minlength=len(regions))
+        return np.bincount(region[np.isin(part.reasons, reasons)], minlength=len(regions))
 
     rois = pd.DataFrame(
         {
             "index": regions,
-            "roi": [series.names.get(label, str(label)) for label in regions],
+            "roi": [names.get(label, str(label)) for label in regions],
             "complete": count(Reason.COMPLETE),
             "recovered": count(Reason.IMPUTED),
             "not_imputed": count(*Reason)
@@ -202,23 +148,24 @@ def summarise_series(
         "",
     )
     i, j = np.nonzero(gaps)
-    blocks, traces = _blocks(series, completion)
-    counts = np.bincount(series.reasons, minlength=len(Reason))
+    blocks, traces = _blocks(part, names, completion)
+    counts = np.bincount(part.reasons, minlength=len(Reason))
     tables = {
         "reasons": pd.DataFrame({"code": list(map(int, Reason)), "meaning": list(MEANINGS.values()), "count": counts}),
-        "subjects": subjects,
+        "subjects": pd.DataFrame(subjects | part.subject_columns()),
         "rois": rois[(regions > 0) | (sizes > 0)],
         "missingness": pd.DataFrame(
-            {"subject": np.array(series.subjects)[i], "index": regions[j], "missing_share": gaps[i, j] / sizes[j]}
+            {"subject": np.array(labels)[i], "index": regions[j], "missing_share": gaps[i, j] / sizes[j]}
         ),
-        "associations": _associations(series, share),
-        "depths": _depths(series, completion, cells),
+        "associations": _associations(cohort, part, share),
+        "depths": _depths(part, rows, completion, cells),
         "blocks": blocks,
         "traces": traces,
     }
-    if series.rim_option:
-        tables |= rim_tables(series.subjects, series.rims, series.replaced)
-    distances = distances[distances["column"].between(series.columns.start, series.columns.stop - 1)]
+    if cohort.rims:
+        replaced = [np.sum(part.reasons[screened.replaced(part, one)] != Reason.FAILED) for one in part.subjects]
+        tables |= rim_tables(labels, Mapped(partial(screened.rim, part), part.subjects), replaced)
+    distances = distances[part.holds(distances["column"])]
     scores = None
     if validation is not None and cells is not None:
         scopes, means = scores_by_scope(cells), validation.mean_pit
@@ -232,18 +179,18 @@ def summarise_series(
             "roi_mean_cov90": coverage(means, 0.9) if len(means) else None,
         }
     summary = {
-        "name": series.name,
-        "unit": series.unit,
+        "name": part.name,
+        "unit": part.space.unit,
         "subjects": n,
-        "covariates": series.covariates,
+        "covariates": cohort.covariates,
         "complete": counts[Reason.COMPLETE],
         "recovered": counts[Reason.IMPUTED],
         "failed": counts[Reason.FAILED],
         "left_out": counts[[Reason.LOW_COVERAGE, Reason.TOO_FEW, Reason.OUTSIDE_ROI]].sum(),
-        "imputed_values": (n - series.observed[series.reasons == Reason.IMPUTED].astype(int)).sum(),
+        "imputed_values": part.gap_count,
         "validation": scores,
-        "rims": rim_summary(series.rim_option, tables) if series.rim_option else None,
-        "far_draws": far_draws(distances, dict(zip(series.rows, series.subjects, strict=True))),
+        "rims": rim_summary(cohort.rims, tables) if cohort.rims else None,
+        "far_draws": far_draws(distances, dict(zip(rows, labels, strict=True))),
         "rehearsals": len(plan.runs) - 1,
         "calibration": _calibration(completion),
         "method": settings.method.name,
@@ -252,9 +199,9 @@ def summarise_series(
         "seed": settings.seed,
         "transform": settings.support.transform,
         "donors": settings.support.donors,
-        "bounded": bool(np.isfinite(settings.support.limits).any()),
-        "joint": series.joint,
-        "events": series.events.items,
+        "bounded": bool(np.isfinite(settings.support.limits).any() or np.isfinite(plan.bounds).any()),
+        "joint": len(cohort.parts) > 1,
+        "events": cohort.events.items,
     }
     return summary, tables
 

@@ -33,7 +33,7 @@ def validate(completion: Completion) -> Validation | None:
         core = plan.patches[plan.owner[cells.column[batch[0]]]].core
         given, seen = cohort_draws.values(core, 0), cohort_draws.values(core, cells.run[batch[0]])
         j = np.searchsorted(core, cells.column[batch])
-        draws[:, batch] = cohort_draws.support.back(draws[:, batch], j, seen)
+        draws[:, batch] = cohort_draws.back(draws[:, batch], core, j, seen)
         truth[batch], fill[batch] = given[cells.subject[batch], j], np.nanmean(seen, axis=0)[j]
         centre[batch], spread[batch] = np.nanmean(given, axis=0)[j], np.nanstd(given, axis=0)[j]
     keep = spread > 1e-12 * abs(centre)

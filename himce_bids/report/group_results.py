@@ -11,11 +11,12 @@ from ..group.analysis import GroupAnalysis
 from ..group.findings import findings, recovered_locations
 from ..group.fit import GroupFit
 from ..group.permutation import Permuted
+from ..outputs.completed.maps import StoredMaps
 from ..outputs.writers.statistic_maps import full_map
 from ..runtime.atomic import json_text
 from .figures import charts
 from .figures.group_pictures import backdrop_of, contrast_pictures
-from .text.outcome import Outcome
+from .text.terminal import Outcome
 
 
 @charts.style()
@@ -23,8 +24,10 @@ def group_results(
     analysis: GroupAnalysis, fitted: GroupFit, permuted: list[Permuted | None]
 ) -> tuple[dict[str, bytes], Outcome]:
     """The content of an analysis's files by name, and what the terminal says of it."""
-    sample, options, space = analysis.sample, analysis.options, analysis.sample.space
-    like, name, m = space.read(space.reference), sample.name, sample.record.imputations
+    sample = analysis.sample
+    assert isinstance(sample, StoredMaps)
+    options, space = analysis.options, sample.space
+    like, name, m = space.read(space.reference), sample.name, sample.m
     folder = analysis.folder
 
     def image(stem: str, values: np.ndarray) -> dict[str, bytes]:

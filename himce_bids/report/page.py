@@ -14,7 +14,7 @@ from ..runtime.atomic import write_json, write_text
 from ..spaces.space import PLURAL
 from .text.methods import group_paragraph, imputation_paragraph, references
 from .text.next_steps import next_step
-from .text.outcome import Outcome
+from .text.terminal import Outcome
 
 # With the still pictures of about eight series and their contrasts, this keeps the page under 15 MB.
 VIEWER_BYTES = 7_000_000

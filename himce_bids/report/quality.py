@@ -4,26 +4,35 @@ from pathlib import Path
 
 import pandas as pd
 
+from ..cohort.measure import Measure
 from ..engine.default.himce import CONVERGED_MEMORY
 from ..formats.table_writer import write_table
-from ..imputation.completion import Completion
+from ..imputation.impute import Imputed
+from ..inputs.bids.maps import MapSeries
 from ..outputs.folder.names import viewer_file
-from ..qc.summary import SeriesEvidence, summarise_series
-from ..qc.validation import Validation
+from ..outputs.writers.completed_maps import write_cohort_maps
+from ..qc.plausibility import distances
+from ..qc.summary import summarise_series
+from ..qc.validation import Validation, validate
 from ..qc.verdict import verdict
 from ..runtime.atomic import write_bytes, write_json
 from ..runtime.frames import records
 from .figures import charts
+from .figures.layers import backdrop, known_anatomy, mean_map
 from .figures.series_pictures import series_pictures
 
 
-def write_quality(
-    out: Path, series: SeriesEvidence, completion: Completion, validation: Validation | None, distances: pd.DataFrame
+def _write_series(
+    out: Path, imputed: Imputed, series: Measure, validation: Validation | None, far: pd.DataFrame
 ) -> None:
-    summary, tables = summarise_series(series, completion, validation, distances)
+    summary, tables = summarise_series(imputed, series, validation, far)
+    anatomy = known_anatomy(series.space, series.template, series.observed > 0)
+    mean = mean_map(series) if series.space.unit == "voxel" and not anatomy else None
+    behind = backdrop(series.observed > 0, anatomy, mean)
+    if isinstance(series, MapSeries):
+        write_cohort_maps(out, series, imputed.cohort.atlas.labels, mean)
     with charts.style():
-        examples = [example for example in series.examples if len(example.locations)]
-        pictures, viewer = series_pictures(series, examples)
+        pictures, examples, viewer = series_pictures(imputed, series, behind)
         if len(tables["missingness"]):
             pictures["missingness"] = charts.missingness(tables)
         if summary["validation"]:
@@ -31,7 +40,7 @@ def write_quality(
         if len(tables["traces"]):
             pictures["traces"] = charts.traces(tables["traces"], CONVERGED_MEMORY)
         if len(tables.get("rim_profile", ())):
-            pictures["rims"] = charts.rim_profile(tables["rim_profile"], series.unit)
+            pictures["rims"] = charts.rim_profile(tables["rim_profile"], series.space.unit)
     if viewer:
         write_bytes(out / viewer_file(series.name), viewer)
     for name, table in tables.items():
@@ -52,8 +61,8 @@ def write_quality(
             },
             "figures": list(pictures),
             "viewer": viewer and viewer_file(series.name),
-            "backdrop": series.backdrop.description,
-            "examples": [example.subject for example in examples],
+            "backdrop": behind.description,
+            "examples": examples,
             "tables": {
                 name: records(tables[name])
                 for name in ("reasons", "subjects", "rois", "associations", "depths", "validation", "rims")
@@ -61,3 +70,9 @@ def write_quality(
             },
         },
     )
+
+
+def write_quality(out: Path, imputed: Imputed) -> None:
+    validation, far = validate(imputed.completion), distances(imputed.completion)
+    for series in imputed.cohort.parts:
+        _write_series(out, imputed, series, validation, far)

@@ -1,8 +1,11 @@
 """Errors that a user can cause, each with its exit code from the BIDS execution specification."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 
 class HimceError(Exception):
@@ -67,16 +70,6 @@ class Problems:
         if str(error) not in map(str, self.errors):
             self.errors.append(error)
 
-    def add_by_fault(self, errors: Mapping[str, HimceError]) -> None:
-        """Add errors by subject, with one message for all that differ only in their paths, numbers and details."""
-        faults: dict[str, list[str]] = {}
-        for subject, error in errors.items():
-            text = re.sub(r"\(.*\)|\S*/\S*", "", str(error))
-            faults.setdefault(re.sub(rf"(?<!\w){re.escape(subject)}(?!\w)|\d+", "", text), []).append(subject)
-        for first, *others in faults.values():
-            also = f" The same holds for {some((f'sub-{other}' for other in others), self.SHOWN)}."
-            self.add(type(errors[first])(f"{errors[first]}{also}") if others else errors[first])
-
     @contextmanager
     def collect(self) -> Iterator[None]:
         try:
@@ -93,6 +86,30 @@ class Problems:
             if len(self.errors) > self.SHOWN:
                 lines.append(f"- and {len(self.errors) - self.SHOWN} more")
             raise type(self.errors[0])(f"{len(self.errors)} problems:\n" + "\n".join(lines))
+
+
+def for_subjects(work: Callable[[str], T], subjects: Iterable[str], each: Any = map) -> dict[str, T]:
+    """Each subject's result, by a function like `map`.
+
+    All errors are raised together, with one message for those that differ only in their paths, numbers and details.
+    """
+
+    def attempt(subject: str) -> tuple[str, Any]:
+        try:
+            return subject, work(subject)
+        except HimceError as error:
+            return subject, error
+
+    results, problems, faults = dict(each(attempt, subjects)), Problems(), dict[str, list[str]]()
+    for subject, error in results.items():
+        if isinstance(error, HimceError):
+            text = re.sub(r"\(.*\)|\S*/\S*", "", str(error))
+            faults.setdefault(re.sub(rf"(?<!\w){re.escape(subject)}(?!\w)|\d+", "", text), []).append(subject)
+    for first, *others in faults.values():
+        also = f" The same holds for {some((f'sub-{other}' for other in others), Problems.SHOWN)}."
+        problems.add(type(results[first])(f"{results[first]}{also}") if others else results[first])
+    problems.raise_any()
+    return results
 
 
 def some(names: Iterable[object], most: int = 8) -> str:

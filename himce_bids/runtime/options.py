@@ -1,11 +1,13 @@
 """What the user asked for, checked once."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from . import limits
 from .errors import UsageError
+from .events import Progress, no_progress
 from .spill import Spill
 
 # The folder in which an imported dataset keeps its surfaces.
@@ -54,9 +56,20 @@ class Resources:
         """Bytes for each of the large buffers: the cohort's columns, cached draws and a batch of subjects."""
         return self.mem_mb * 2**20 // 8
 
-    def spill(self, scratch: Path) -> Spill:
+    def spill(self, scratch: Path | None) -> Spill:
         """For each of about a dozen lists and tables of the subjects' gaps."""
         return Spill(self.share // 6, scratch)
+
+
+@dataclass(frozen=True)
+class Invocation:
+    """How a command was called. `command` is its words, for messages that repeat it."""
+
+    resources: Resources = field(default_factory=Resources)
+    progress: Progress = no_progress
+    dry_run: bool = False
+    overwrite: bool = False
+    command: Sequence[str] = ()
 
 
 @dataclass(frozen=True)

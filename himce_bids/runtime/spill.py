@@ -8,7 +8,6 @@ import weakref
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
@@ -31,6 +30,9 @@ class Spill:
         assert self.folder is not None
         self.folder.mkdir(parents=True, exist_ok=True)
         return self.folder
+
+    def below(self, name: str) -> "Spill":
+        return Spill(self.budget, self.folder and self.folder / name)
 
     def shelf(self, items: Iterable[T] = ()) -> "Shelf[T]":
         shelf: Shelf[T] = Shelf(self)
@@ -98,23 +100,23 @@ class Mapped(Sequence[T]):
 
 
 class Columns:
-    """Reads `needed` columns of the cohort, given each subject's values there."""
+    """The `needed` columns of n subjects, written subject by subject and read by columns."""
 
-    def __init__(self, rows: Iterable[Array], n: int, needed: Array, dtype: Any, budget: int, folder: Path) -> None:
-        self.needed = needed
-        batch = max(budget // (len(needed) * np.dtype(dtype).itemsize + 1), 1)
-        self._tiles: list[Array | Path] = []
-        rows = iter(rows)
-        for first in range(0, n, batch):
-            tile = np.empty((len(needed), min(batch, n - first)), dtype)
-            for i, row in enumerate(islice(rows, batch)):
-                tile[:, i] = row
-            if batch >= n:
-                self._tiles.append(tile)
-            else:
-                folder.mkdir(parents=True, exist_ok=True)
-                self._tiles.append(folder / f"tile-{first}.npy")
-                np.save(folder / f"tile-{first}.npy", tile)
+    def __init__(self, n: int, needed: Array, dtype: Any, spill: Spill, rows: Iterable[Array] = ()) -> None:
+        self.n, self.needed, self.dtype, self.spill, self._count = n, needed, dtype, spill, 0
+        self._batch = max(spill.budget // (len(needed) * np.dtype(dtype).itemsize + 1), 1) if spill.folder else n
+        self._tiles: list[Any] = []
+        for row in rows:
+            self.append(row)
+
+    def append(self, row: Array) -> None:
+        at = self._count % self._batch
+        if not at:
+            self._tiles.append(np.empty((len(self.needed), min(self._batch, self.n - self._count)), self.dtype))
+        self._tiles[-1][:, at], self._count = row, self._count + 1
+        if self._batch < self.n and at + 1 == self._tiles[-1].shape[1]:
+            np.save(path := self.spill.made_folder() / f"tile-{self._count}.npy", self._tiles[-1])
+            self._tiles[-1] = path
 
     def __call__(self, columns: Array) -> Array:
         at = np.searchsorted(self.needed, columns)

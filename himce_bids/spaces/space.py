@@ -1,5 +1,6 @@
-"""Where the values of a cohort lie."""
+"""Where the values of a cohort lie. A new kind of data starts with a subclass of `Space`."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -7,8 +8,48 @@ import numpy as np
 
 from ..runtime.arrays import Array
 from ..runtime.errors import NothingMatched, some
+from .geometry import Geometry, Terrain
 
 PLURAL = {"voxel": "voxels", "vertex": "vertices", "column": "columns"}
+
+
+class Space(ABC):
+    """A fixed list of `size` locations, each a `unit`.
+
+    `extent_power` is TFCE's E (Smith and Nichols 2009), and `length_unit` that of the geometry's step.
+    """
+
+    size: int
+    unit: str
+    extent_power: float
+    length_unit = "steps"
+    # Whether a block of the imputation stays within one region of the atlas.
+    regions_are_compact = True
+
+    @abstractmethod
+    def geometry(self, locations: Array) -> Geometry:
+        """The distances between some locations, for imputing them."""
+
+    def neighbours(self, locations: Array) -> Array | None:
+        """Pairs (edges, 2) of places in `locations` that touch; None where there are no clusters."""
+        return None
+
+    def describe(self, locations: Array) -> dict[str, Array]:
+        """The columns by which a table of results says where each location is."""
+        return {"location": locations}
+
+
+class BrainSpace(Space):
+    length_unit = "mm"
+
+    @abstractmethod
+    def geometry(self, locations: Array) -> Terrain: ...
+
+    @abstractmethod
+    def coordinates(self, locations: Array) -> Array: ...
+
+    def describe(self, locations: Array) -> dict[str, Array]:
+        return dict(zip("xyz", self.coordinates(locations).T, strict=True))
 
 
 @dataclass(frozen=True)
@@ -18,6 +59,10 @@ class Atlas:
     labels: Array
     names: dict[int, str]
     wall: Array
+
+    @classmethod
+    def whole(cls, size: int) -> "Atlas":
+        return cls(np.zeros(size, np.int32), {0: "whole map"}, np.zeros(size, bool))
 
     def pick(self, wanted: Sequence[str]) -> Array:
         """The locations in the ROIs with the given names or numbers."""

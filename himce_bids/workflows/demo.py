@@ -8,9 +8,8 @@ import numpy as np
 from ..outputs.folder.location import claim_demo_folder
 from ..outputs.folder.names import imputation_folders
 from ..qc.scores import score
-from ..report.text.outcome import Outcome
-from ..runtime.events import Progress
-from ..runtime.options import Imputing, Inputs, Resources, Testing
+from ..report.text.terminal import Outcome
+from ..runtime.options import Imputing, Inputs, Invocation, Testing
 from . import group, participant
 from .simulation import MAP_NAME, Simulated, simulate_cohort, write_cohort
 
@@ -19,21 +18,18 @@ MODEL = "age + group"
 PERMUTATIONS = 199
 
 
-def run(out: Path, seed: int, resources: Resources, progress: Progress, simulate_only: bool = False) -> Outcome:
+def run(out: Path, seed: int, call: Invocation, simulate_only: bool = False) -> Outcome:
     data, results, options = out / "input", out / "output", Imputing(random_seed=seed, model=MODEL)
     claim_demo_folder(out, [data, results])
-    with progress("Simulating a cohort", 0):
+    with call.progress("Simulating a cohort", 0):
         cohort = simulate_cohort(np.random.default_rng(seed))
         write_cohort(data, cohort)
     if simulate_only:
         return Outcome(
             [f"Simulated {len(cohort.table)} subjects, whose maps lack {cohort.hidden.sum():,} values: {data}"]
         )
-    imputed = participant.run(Inputs(data), results, options, resources, overwrite=True, progress=progress)
-    pooled = group.run(
-        Inputs(data), results, Testing(MODEL, permutations=PERMUTATIONS), resources, overwrite=True, progress=progress
-    )
-
+    imputed = participant.run(Inputs(data), results, options, call)
+    pooled = group.run(Inputs(data), results, Testing(MODEL, permutations=PERMUTATIONS), call)
     against = score_demo(cohort, results, options.imputations)
     return Outcome(
         [*imputed.lines[:-1], *pooled.lines[:-1], against, pooled.lines[-1]],

@@ -8,7 +8,7 @@ from ..outputs.completed.maps import choose_samples, finished_run
 from ..outputs.completed.verification import check_quality_files, check_subjects
 from ..outputs.folder.location import check_empty, check_export_location, staging
 from ..outputs.writers.exporting import chosen_numbers, export_datasets, export_stacks
-from ..report.text.outcome import Outcome
+from ..report.text.terminal import Outcome
 from ..runtime.events import Events, Progress, no_progress
 from ..runtime.parallel import granted_cpus
 

@@ -1,31 +1,111 @@
 """`himce-bids ... group`: fit every imputation, pool, permute, threshold, and add to the report."""
 
+import os
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from ..group.analysis import GroupAnalysis, prepare
+import pandas as pd
+
+from ..cohort.design.participants import Participants
+from ..group.analysis import GroupAnalysis, plan_analysis
 from ..group.fit import fit
 from ..group.permutation import permute
 from ..inputs.bids.dataset import Dataset
 from ..inputs.bids.layout import check_dataset
+from ..inputs.bids.participants import read_participants, sessions_of
 from ..inputs.bids.queries import parse_queries
-from ..outputs.completed.maps import choose_samples, finished_run
-from ..outputs.folder.location import check_location
+from ..outputs.completed.maps import StoredMaps, choose_samples, finished_run
+from ..outputs.completed.verification import check_quality_files, check_subjects
+from ..outputs.folder.location import check_locations
 from ..outputs.folder.logs import logging_to
 from ..outputs.folder.output import Output
+from ..outputs.folder.record import AnalysisRecord, RunRecord
 from ..report.group_results import group_results
 from ..report.page import write_report
-from ..report.text.outcome import Outcome
-from ..runtime.errors import Problems, UsageError
-from ..runtime.events import Events, Progress, no_progress
-from ..runtime.options import Inputs, Resources, Testing
+from ..report.text.terminal import Outcome
+from ..runtime.errors import CannotCreate, DataError, Problems, UsageError, some
+from ..runtime.events import Events
+from ..runtime.options import Inputs, Invocation, Testing
 from ..runtime.parallel import cpu_count
 from ..runtime.threads import one_thread
 
 
-def check_analyses(
-    inputs: Inputs, out: Path, options: Testing, resources: Resources, overwrite: bool
-) -> list[GroupAnalysis]:
+def _prepare(sample: StoredMaps, dataset: Dataset, options: Testing, threads: int) -> GroupAnalysis:
+    source, events, difference = dataset.inputs.bids_dir, Events(), len(sample.terms) > 1
+    if not any(os.path.lexists(source / name) for name in sample.series[0].maps.values()):
+        raise DataError(f"{source} is not the dataset that {sample.out} was imputed from. Give that one.")
+    if options.mixed_effects and not sample.variances:
+        raise DataError(
+            f"--mixed-effects needs the variance maps of {sample.name}, completed too. Run: "
+            + sample.rerun("--variances")
+        )
+    sample.weighted = options.mixed_effects
+    check_quality_files(sample)
+    excluded = dataset.labels(dataset.inputs.exclude_participant, "--exclude-participant", sample.record.subjects)
+    subjects = [subject for subject in sample.subjects if subject not in excluded]
+    if excluded:
+        events.note(
+            f"Left out by --exclude-participant: {some(sorted(excluded))}. They still informed the imputations."
+        )
+    if unpaired := {subject for series in sample.series for subject in series.maps} - set(sample.subjects):
+        events.warn(f"Left out, as they lack one of the two sessions: {', '.join(sorted(unpaired))}.")
+    if difference and options.model:
+        events.note(
+            f"Covariates that change between sessions are taken from session {sample.series[-1].entities['ses']}."
+        )
+    participants = Participants(pd.DataFrame(index=pd.Index(subjects)))
+    if options.model or options.shift_group or options.exchangeability:
+        sessions = sessions_of({subject: sample.files(subject)[-1] for subject in subjects}, subjects, {})
+        participants = read_participants(dataset.roots, subjects, [*dataset.known, *subjects], sessions, events)
+    analysis = plan_analysis(sample, participants, options, events)
+    for read in filter(None, (sample, sample.variances if options.mixed_effects else None)):
+        check_subjects(read, source, list(analysis.matrix.index), threads, events)
+    if difference and sample.terms[1][1] not in sample.series[0].joint_with:
+        analysis.concerns.append(
+            "The two sessions were imputed apart, which overstates the noise of their difference. To mend this, run: "
+            + sample.rerun("--joint-sessions")
+        )
+    return analysis
+
+
+def _record(analysis: GroupAnalysis, files: Iterable[str] = ()) -> AnalysisRecord:
+    options = analysis.options
+    settings: dict[str, Any] = {"model": options.model or "1", "subjects": list(analysis.matrix.index)}
+    settings |= {name: value for name in ("exchangeability", "mixed_effects") if (value := getattr(options, name))}
+    return AnalysisRecord(settings, list(files), [contrast.name for contrast in analysis.contrasts])
+
+
+def _analyse(analysis: GroupAnalysis, output: Output, call: Invocation) -> Outcome:
+    fitted = fit(analysis, output.scratch, call)
+    files, outcome = group_results(analysis, fitted, permute(analysis, fitted, output.scratch, call))
+    output.replace_analysis(analysis.key, _record(analysis, files), files)
+    with output.record() as record:
+        write_report(output.root, record)
+    return outcome
+
+
+def run_analyses(analyses: list[GroupAnalysis], out: Path, record: RunRecord, call: Invocation) -> Outcome:
+    """For any kind of data."""
+    for analysis in () if call.overwrite else analyses:
+        before, now = record.group.get(analysis.key), _record(analysis)
+        if before and (before.settings != now.settings or not set(before.contrasts) <= set(now.contrasts)):
+            raise CannotCreate(
+                f"{out / analysis.folder} holds results for {analysis.sample.name} from another model, sample or "
+                "set of contrasts. Give this analysis a --name of its own, or replace them with --overwrite."
+            )
+    if call.dry_run:
+        return Outcome.joined(Outcome([analysis.describe()], analysis.concerns) for analysis in analyses)
+    earlier = (analysis.events for analysis in analyses)
+    with Output(out, call.resources.work_dir) as output, logging_to(out, "group", output.job, *earlier), one_thread():
+        output.visit()
+        outcomes = [_analyse(analysis, output, call) for analysis in analyses]
+    places = f"{'Results' if record.is_table else 'Maps and tables'}: {out / analyses[0].folder}"
+    return Outcome.joined([*outcomes, Outcome([places, f"Report: {out / 'report.html'}"])])
+
+
+def run(inputs: Inputs, out: Path, options: Testing, call: Invocation) -> Outcome:
     """One analysis per series. All problems are raised together, before any model is fitted."""
     if inputs.participant_label:
         raise UsageError("The group level analyses all subjects; leave some out with --exclude-participant.")
@@ -34,45 +114,10 @@ def check_analyses(
     record.meshes = list(map(str, inputs.meshes)) or record.meshes
     earlier = [path for path in map(Path, record.derivatives) if path.is_dir()]
     dataset = Dataset(replace(inputs, derivatives=inputs.derivatives or earlier), Events())
-    check_location(out, dataset.protected)
-    if resources.work_dir:
-        check_location(resources.work_dir, dataset.protected, "work folder")
+    check_locations(out, call.resources, dataset.protected)
     queries = parse_queries(inputs.select, inputs.bids_filter_file, inputs.session_label)
     for sample in choose_samples(out, record, queries, options.session_difference):
         with problems.collect():
-            analyses.append(prepare(sample, dataset, options, cpu_count(resources)))
-            if not overwrite:
-                analyses[-1].refuse_to_replace_other_results()
+            analyses.append(_prepare(sample, dataset, options, cpu_count(call.resources)))
     problems.raise_any()
-    return analyses
-
-
-def analyse(analysis: GroupAnalysis, output: Output, resources: Resources, progress: Progress) -> Outcome:
-    fitted = fit(analysis, output.scratch, resources, progress)
-    permuted = permute(analysis, output.scratch, resources, progress)
-    files, outcome = group_results(analysis, fitted, permuted)
-    output.replace_analysis(analysis.key, analysis.record(files), files)
-    with output.record() as record:
-        write_report(output.root, record)
-    return outcome
-
-
-def run(
-    inputs: Inputs,
-    out: Path,
-    options: Testing,
-    resources: Resources,
-    *,
-    dry_run: bool = False,
-    overwrite: bool = False,
-    progress: Progress = no_progress,
-) -> Outcome:
-    analyses = check_analyses(inputs, out, options, resources, overwrite)
-    if dry_run:
-        return Outcome.joined(Outcome([analysis.describe()], analysis.concerns) for analysis in analyses)
-    earlier = (analysis.events for analysis in analyses)
-    with Output(out, resources.work_dir) as output, logging_to(out, "group", output.job, *earlier), one_thread():
-        output.visit()
-        outcomes = [analyse(analysis, output, resources, progress) for analysis in analyses]
-    places = f"Maps and tables: {out / analyses[0].folder}\nReport: {out / 'report.html'}"
-    return Outcome.joined([*outcomes, Outcome([places])])
+    return run_analyses(analyses, out, record, call)

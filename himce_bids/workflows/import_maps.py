@@ -2,13 +2,12 @@
 
 from pathlib import Path
 
-from ..inputs.bids.cohort import Cohort
+from ..cohort.cohort import Cohort
 from ..inputs.bids.dataset import Dataset
 from ..inputs.importing.study import read_study
 from ..outputs.folder.location import check_empty, check_location, staging
 from ..outputs.writers.imported_dataset import write_dataset
-from ..report.text.imported import import_outcome
-from ..report.text.outcome import Outcome
+from ..report.text.terminal import Outcome, import_outcome
 from ..runtime.errors import HimceError
 from ..runtime.events import Events, Progress, no_progress
 from ..runtime.options import Importing, Imputing, Inputs

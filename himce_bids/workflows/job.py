@@ -1,246 +1,86 @@
-"""One process's share of a participant run: its hold on the folder, its buffers, and the files that it writes."""
+"""One process's share of a participant run, for any kind of data: claim the folder, impute, write and report."""
 
 import random
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 from pathlib import Path
 
-from ..cohort.settings import identity_of, settings_for
-from ..imputation.cohort_draws import CohortDraws
-from ..imputation.completion import Completion
-from ..imputation.impute import complete
-from ..inputs.bids.cohort import Cohort, CohortSeries
-from ..inputs.bids.names import File
+from ..cohort.settings import identity_of
+from ..imputation.impute import Imputed, Workspace, impute_cohort
 from ..outputs.folder.checksums import QC, checksum_file, is_intact, record_checksums
-from ..outputs.folder.copies import Copies
-from ..outputs.folder.footprint import disk_bytes
+from ..outputs.folder.footprint import REPORT_BYTES, checkpoint_bytes
 from ..outputs.folder.location import check_space
 from ..outputs.folder.logs import logging_to
-from ..outputs.folder.names import DATASET_FILES, EACH_IMPUTATION, REPORT_FILES, map_files, mask_files, qc_files, stored
 from ..outputs.folder.output import Output
-from ..outputs.folder.record import RECORD, RunRecord, SeriesRecord
-from ..outputs.writers.completed_maps import write_completed, write_rim
-from ..outputs.writers.descriptions import write_descriptions
-from ..outputs.writers.masks import MaskUse, mask_uses, write_mask
-from ..outputs.writers.variance_draws import VarianceDraws
-from ..runtime.arrays import Array
-from ..runtime.checkpoints import FolderCheckpoints
+from ..outputs.folder.record import RECORD
+from ..outputs.writers.writer import Writer
+from ..report.page import write_report
+from ..report.text.terminal import Outcome, dry_run_text
 from ..runtime.errors import some
-from ..runtime.events import STATUS, Events, Progress, log
-from ..runtime.options import Imputing, Inputs, Resources
+from ..runtime.events import STATUS, log, timed
+from ..runtime.options import Imputing, Invocation
 from ..runtime.parallel import cpu_count
-from ..runtime.spill import Columns, Spill
-from ..runtime.threads import in_threads
+from ..runtime.threads import in_threads, meanwhile, one_thread
 
 
-def _planned_files(cohorts: list[Cohort], compact: bool) -> list[str]:
-    files = [prefix + name for prefix in ("", EACH_IMPUTATION) for name in DATASET_FILES] + REPORT_FILES
-    files += [checksum_file(QC), *_qc_files(cohorts)]
-    for subject, names in _subject_files(cohorts, compact).items():
-        files += [checksum_file(f"sub-{subject}"), *names]
-    return sorted(set(stored(files, compact)))
+def _assess(out: Path, imputed: Imputed) -> None:
+    from ..report.quality import write_quality  # its libraries load while the draws are written
+
+    with timed("Checking the imputations"):
+        write_quality(out, imputed)
 
 
-def _series_record(cohort: Cohort, part: CohortSeries) -> SeriesRecord:
-    return SeriesRecord(
-        entities=part.series.entities,
-        qc_extension=cohort.qc_extension,
-        kind=part.series.kind,
-        maps={subject: str(file.relative) for subject, file in part.files.items()},
-        joint_with=[other.series.name for other in cohort.parts if other is not part],
-        covariates=cohort.covariates,
-        design=dict(zip(cohort.subjects, cohort.X.tolist(), strict=True)),
-        regions={str(label): name for label, name in cohort.atlas.names.items()},
-        effect=part.series.effect,
-    )
+def _impute(writer: Writer, output: Output, pending: set[str], workspace: Workspace) -> None:
+    for cohort in writer.cohorts:
+        log.log(STATUS, f"{' and '.join(part.name for part in cohort.parts)}: {len(cohort.subjects)} subjects.")
+        imputed = impute_cohort(cohort, workspace)
+        with meanwhile(partial(_assess, writer.out, imputed), workspace.threads(cohort)):
+            writer.write(imputed, pending, workspace)
+
+    def sum_up(name: str) -> None:
+        group = writer.groups[name]
+        record_checksums(writer.out, name, output.paths(group.files, writer.cohorts[0].settings.m), group.sources)
+
+    list(in_threads(sum_up, sorted(pending), cpu_count(workspace.resources)))
+    with output.record():  # so that the last job to write these files is the last to sum them
+        record_checksums(writer.out, QC, output.paths(writer.quality_files, 0), {})
 
 
-def planned_record(
-    cohorts: list[Cohort], inputs: Inputs, options: Imputing, compact: bool, command: Sequence[str]
-) -> RunRecord:
-    identity = identity_of(settings_for(options), options) | {
-        "missing": inputs.missing,
-        "rims": inputs.rims,
-        "compact": compact,
-        "joint_sessions": inputs.joint_sessions,
-        "series": {name: digests for cohort in cohorts for name, digests in cohort.identity().items()},
-    }
-    return RunRecord(
-        identity,
-        options.imputations,
-        _planned_files(cohorts, compact),
-        {part.series.name: _series_record(cohort, part) for cohort in cohorts for part in cohort.parts},
-        list(command),
-        derivatives=[str(path.resolve()) for path in inputs.derivatives],
-        meshes=[str(path.resolve()) for path in inputs.meshes],
-    )
-
-
-def _sources(cohorts: list[Cohort], subject: str, root: Path) -> dict[str, str]:
-    """The checksums of a subject's maps and masks."""
-    scans = [part.scans[subject] for cohort in cohorts for part in cohort.parts if subject in part.scans]
-    return {
-        (path.relative_to(root) if path.is_relative_to(root) else path.absolute()).as_posix(): digest
-        for scan in scans
-        for path, digest in scan.sources.items()
-    }
-
-
-def _subject_files(cohorts: list[Cohort], compact: bool) -> dict[str, list[str]]:
-    files: dict[str, list[str]] = defaultdict(list)
-    for cohort in cohorts:
-        for part in cohort.parts:
-            for subject, file in part.files.items():
-                files[subject] += stored(map_files(file, compact), compact)
-    for mask, _ in mask_uses(cohorts).values():
-        files[mask.subject] += stored(mask_files(mask), compact)
-    return files
-
-
-def _qc_files(cohorts: list[Cohort]) -> list[str]:
-    return [
-        name for cohort in cohorts for part in cohort.parts for name in qc_files(part.series.name, cohort.qc_extension)
+def _pending(writer: Writer, call: Invocation) -> set[str]:
+    """The groups of files that are still to be written, or that were damaged since."""
+    earlier = [
+        name for name in sorted(writer.groups) if not call.overwrite and (writer.out / checksum_file(name)).exists()
     ]
+    checks = in_threads(
+        lambda name: is_intact(writer.out, name, writer.groups[name].sources), earlier, cpu_count(call.resources)
+    )
+    intact = set(compress(earlier, checks))
+    if damaged := set(earlier) - intact:
+        log.log(STATUS, f"Mending the files of {some(sorted(damaged))}.")
+    return writer.groups.keys() - intact
 
 
-@dataclass(frozen=True)
-class Job:
-    """Of the `chosen` subjects, `pending` are still to be written. A job that is `shared` leaves some to others."""
-
-    output: Output
-    source: Path
-    copies: Copies
-    cohorts: list[Cohort]
-    chosen: set[str]
-    pending: set[str]
-    shared: bool
-    resources: Resources
-    progress: Progress
-
-    @property
-    def has_work(self) -> bool:
-        return bool(self.pending) or not is_intact(self.output.root, QC, {})
-
-    @property
-    def spill(self) -> Spill:
-        return self.resources.spill(self.output.scratch)
-
-    def threads(self, cohort: Cohort) -> int:
-        """Each holds a few copies of one map."""
-        return max(min(cpu_count(self.resources), 2 * self.resources.share // (40 * cohort.space.size)), 1)
-
-    def impute(self, cohort: Cohort) -> Completion:
-        """Draw the blocks that have no checkpoint yet."""
-        name, budget = cohort.parts[0].series.name, self.resources.share
-        with self.progress("Planning blocks", 0):
-            plan = cohort.plan(self.spill, self.threads(cohort))
-            needed = plan.needed()
-            rows = in_threads(partial(cohort.row, columns=needed), cohort.subjects, self.threads(cohort))
-            columns = Columns(rows, len(cohort.subjects), needed, cohort.dtype, budget, self.output.scratch / name)
-        checkpoints = FolderCheckpoints(self.output.work / name, budget)
-        kept = sum(checkpoints.has(patch.index) for patch in plan.patches)
-        if kept:
-            log.log(STATUS, f"Resuming: {kept} of {len(plan.patches)} blocks are already finished.")
-        draws = CohortDraws(plan, columns, checkpoints, cohort.dtype)
-        completion = complete(draws, self.resources, self.progress, self.shared * random.random())
-        cohort.mark_failed(completion.failed_columns())
-        with self.progress("Calibrating", 0):
-            _ = completion.calibration, plan.holes.in_rim  # made once, before threads share them
-        return completion
-
-    def write_maps(self, cohort: Cohort, completion: Completion) -> None:
-        ties = [VarianceDraws(cohort, at, self.copies) for at in range(len(cohort.parts)) if cohort.effects]
-
-        def write(item: tuple[int, tuple[Array, Array]]) -> None:
-            subject = cohort.subjects[item[0]]
-            for at, part in enumerate(cohort.parts):
-                if subject in part.files:
-                    place, (locations, draws) = (
-                        (part.files[subject], part.read(subject, cohort.space)),
-                        part.draws_of(*item[1]),
-                    )
-                    draws = ties[at].tied(item[0], locations, draws) if ties else draws
-                    write_completed(
-                        self.copies, *place, locations, draws, part.seen(subject), part.sidecars.get(subject, {})
-                    )
-                    if len(part.rim(subject).cells):
-                        write_rim(self.output.root, *place, part.rim(subject))
-
-        pending = [i for i, subject in enumerate(cohort.subjects) if subject in self.pending]
-        with self.progress("Writing maps", len(pending)) as advance:
-            drawn = completion.by_subject(pending, Spill(self.resources.share, self.output.scratch))
-            for _ in in_threads(write, drawn, self.threads(cohort)):
-                advance()
-
-    def write_masks(self, events: Events) -> None:
-        def write(item: tuple[File, list[MaskUse]]) -> None:
-            write_mask(self.copies, *item, events=events)
-
-        masks = [(mask, uses) for mask, uses in mask_uses(self.cohorts).values() if mask.subject in self.pending]
-        list(in_threads(write, masks, self.threads(self.cohorts[0])))
-
-    def write_checksums(self) -> None:
-        out, m, files = self.output.root, self.copies.m, _subject_files(self.cohorts, self.copies.compact)
-
-        def write(subject: str) -> None:
-            written = self.output.paths(files[subject], m)
-            record_checksums(out, f"sub-{subject}", written, _sources(self.cohorts, subject, self.source))
-
-        list(in_threads(write, sorted(self.pending), cpu_count(self.resources)))
-        with self.output.record():  # so that the last job to write these files is the last to sum them
-            record_checksums(out, QC, self.output.paths(_qc_files(self.cohorts), m), {})
-
-    @contextmanager
-    def finishing(self) -> Iterator[RunRecord]:
-        """Record the subjects as finished. The folders become datasets only once the body has written the report."""
-        with self.output.record() as record:
-            record.finished = sorted({*record.finished, *self.chosen})
-            yield record
-            tables = [cohort.participants for cohort in self.cohorts]
-            write_descriptions(self.copies, record, self.source, _planned_files(self.cohorts, False), tables)
-        self.output.leave(record.finished == record.subjects)
-
-
-@contextmanager
-def start_job(
-    source: Path,
-    out: Path,
-    planned: RunRecord,
-    cohorts: list[Cohort],
-    subjects: set[str],
-    resources: Resources,
-    progress: Progress,
-    overwrite: bool,
-) -> Iterator[Job]:
-    """Claim the folder, if it has room, and log to it."""
+def run_job(writer: Writer, options: Imputing, call: Invocation) -> Outcome:
+    out, resources = writer.out, call.resources
+    if call.dry_run:
+        return Outcome([dry_run_text(writer, resources)])
+    planned = replace(writer.planned(identity_of(options)), command=list(call.command))
     if not (out / RECORD).exists():
-        output_bytes, work_bytes = disk_bytes(cohorts, subjects, planned.compact)
-        check_space(out, output_bytes + work_bytes)
-        check_space(resources.work_dir or out, work_bytes)
-    with Output(out, resources.work_dir) as output:
-        record = output.claim(planned, overwrite)
-
-        def intact(subject: str) -> bool:
-            return is_intact(out, f"sub-{subject}", _sources(cohorts, subject, source))
-
-        earlier = [] if overwrite else sorted(subjects & set(record.finished))
-        pending = subjects - set(compress(earlier, in_threads(intact, earlier, cpu_count(resources))))
-        with logging_to(out, "participant", output.job, *(cohort.events for cohort in cohorts)):
-            if damaged := pending & set(earlier):
-                log.log(STATUS, f"Mending the files of {some(sorted(damaged))}.")
-            shared = len(subjects) < len(record.subjects)
-            yield Job(
-                output,
-                source,
-                Copies(out, record.imputations, record.compact),
-                cohorts,
-                subjects,
-                pending,
-                shared,
-                resources,
-                progress,
-            )
+        check_space(out, REPORT_BYTES + writer.output_bytes() + checkpoint_bytes(writer.cohorts))
+        check_space(resources.work_dir or out, checkpoint_bytes(writer.cohorts))
+    with one_thread(), Output(out, resources.work_dir) as output:
+        shared = len(writer.subjects) < len(output.claim(planned, call.overwrite).subjects)
+        level = "table" if planned.is_table else "participant"
+        with logging_to(out, level, output.job, *(cohort.events for cohort in writer.cohorts)):
+            if (pending := _pending(writer, call)) or not is_intact(out, QC, {}):
+                workspace = Workspace(resources, output.work, output.scratch, call.progress, shared * random.random())
+                _impute(writer, output, pending, workspace)
+            else:
+                log.log(STATUS, "These subjects were already finished with the same inputs and settings.")
+            with output.record() as record:
+                record.finished = sorted({*record.finished, *writer.subjects})
+                outcome = write_report(out, record)
+                outcome.lines += writer.finish(record)
+            output.leave(record.finished == record.subjects)
+    return outcome

@@ -7,7 +7,7 @@ from ..group.findings import statistic_maps
 from ..inference.rubin import combine
 from ..inputs.importing.external_results import read_external_results
 from ..outputs.writers.statistic_maps import write_pooled_maps
-from ..report.text.outcome import Outcome
+from ..report.text.terminal import Outcome
 from ..runtime.errors import UsageError
 
 

@@ -11,7 +11,7 @@ from himce_bids.imputation.patches import PATCH_COLUMNS, plan_patches
 from himce_bids.imputation.plan import Plan
 from himce_bids.runtime import parallel
 from himce_bids.runtime.checkpoints import FolderCheckpoints, MemoryCheckpoints, PatchResult
-from himce_bids.runtime.spill import Columns
+from himce_bids.runtime.spill import Columns, Spill
 from himce_bids.spaces.geometry import Points
 from himce_bids.spaces.mesh import Mesh, surface_edges
 
@@ -82,7 +82,7 @@ def test_mesh_distances_go_around_a_fold():
 def test_columns_read_the_same_from_disk_as_from_memory(rng, tmp_path):
     Y, needed = rng.standard_normal((9, 30)), np.arange(0, 60, 2)
     for budget in (500, 10**6):
-        assert np.array_equal(Columns(Y, 9, needed, float, budget, tmp_path)(np.array([8, 2])), Y[:, [4, 1]])
+        assert np.array_equal(Columns(9, needed, float, Spill(budget, tmp_path), Y)(np.array([8, 2])), Y[:, [4, 1]])
     assert len(list(tmp_path.glob("tile-*"))) == 5
 
 

@@ -1,24 +1,22 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from cohorts import pooled
 
 from himce_bids import pool
 from himce_bids.inference.designs import Design
 from himce_bids.inference.models.available_cases import AvailableCases
-from himce_bids.inference.models.linear import Marks, PooledContrast, Sums
+from himce_bids.inference.models.linear import LinearModel
 
 
 @pytest.mark.parametrize("intercept", [True, False])
 def test_streamed_and_shifted_fits_match_statsmodels(imputations, intercept):
     X, Y = imputations
     X, Y = (X, Y + 1e6) if intercept else (X[:, 1:], Y)
-    design, marks = Design(X), [np.arange(int(i < 12)) for i in range(40)]
-    pooled = PooledContrast(design, np.eye(design.k)[[1]])
-    for y in Y:
-        pooled.add(Sums(design, y[:, None], marks).fit(np.array([0.7]), Marks(design, marks, 1)))
+    model = LinearModel(X, [np.eye(X.shape[1])[[1]]], 1, [np.arange(int(i < 12)) for i in range(40)])
     fits = [sm.OLS(y + 0.7 * (np.arange(40) < 12), X).fit() for y in Y]
-    expected = pool([fit.params[1] for fit in fits], [fit.bse[1] ** 2 for fit in fits], dof=design.dof)
-    assert pooled.result("barnard-rubin", np.array([False])).p[0] == pytest.approx(expected.p, rel=1e-6)
+    expected = pool([fit.params[1] for fit in fits], [fit.bse[1] ** 2 for fit in fits], dof=fits[0].df_resid)
+    assert pooled(model, Y[:, :, None], np.array([0.7])).p[0] == pytest.approx(expected.p, rel=1e-6)
 
 
 def test_available_cases_match_statsmodels(imputations):

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from cohorts import pooled
 from rlang import run_r
 from scipy import stats
 
 from himce_bids.inference.designs import Design
-from himce_bids.inference.models.mixed import MixedNull, PooledMixed, WeightedFit, between_variance, fit_mixed
+from himce_bids.inference.models.mixed import MixedModel, MixedNull, WeightedFit, between_variance, fit_mixed
 
 
 def study(rng, n, k, size, spread=1.0):
@@ -27,11 +28,8 @@ def test_reml_equals_metafor(rng, tmp_path, k):
         tmp_path,
         package="metafor",
     ).reshape(12, 4)
-    design = Design(X)
-    pooled, fit = PooledMixed(design, np.eye(k)[-1:]), fit_mixed(Y, V, design.basis)
-    for _ in range(2):
-        pooled.add((fit.slopes, fit.covariance, np.ones(12)))
-    ours, tau2 = pooled.result("barnard-rubin", np.ones(12, bool)), between_variance(Y, V, design.basis)
+    ours = pooled(MixedModel(X, [np.eye(k)[-1:]], 12, (), lambda _: V, np.arange(12)), np.array([Y, Y]))
+    tau2 = between_variance(Y, V, Design(X).basis)
     assert 0 < np.count_nonzero(tau2) < 12
     np.testing.assert_allclose(np.c_[tau2, ours.effect, np.sqrt(ours.variance), ours.p], theirs, rtol=1e-5, atol=1e-7)
 

@@ -4,6 +4,7 @@ from nilearn.datasets import load_fsaverage, load_mni152_template
 
 from himce_bids.report.figures.anatomy import anatomy_of
 from himce_bids.report.figures.cortex_views import Cortex
+from himce_bids.report.figures.views import View
 
 
 def test_the_anatomy_is_nilearns_template_at_the_same_coordinates(rng):
@@ -23,7 +24,8 @@ def test_no_anatomy_stands_behind_other_spaces_or_misplaced_maps(rng, space, off
 def test_each_view_of_a_hemisphere_shows_the_side_that_it_names(side, name):
     mesh = load_fsaverage()["pial"].parts[name]
     coords = mesh.coordinates - mesh.coordinates.mean(0)
-    views = Cortex(mesh.coordinates, mesh.faces, np.arange(len(coords))).views(side)
+    found = Cortex(mesh.coordinates, mesh.faces, np.arange(len(coords))).views(side)
+    views = [View(title, index, ends=ends, shade=shade) for title, index, ends, shade in found]
     outward = 1 if side == "R" else -1
     directions = {"lateral": (outward, 0, 0), "medial": (-outward, 0, 0), "dorsal": (0, 0, 1), "ventral": (0, 0, -1)}
     for view, (title, direction) in zip(views, directions.items(), strict=True):

@@ -3,7 +3,7 @@ import sys
 
 GIVE_UP = """
 import time
-from himce_bids.blocks.parallel import workers
+from himce_bids.runtime.parallel import workers
 
 try:
     with workers(2) as mapper:

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from ...engine.block import design
-from ...inputs.tables.subjects import Participants
 from ...runtime.arrays import Array
 from ...runtime.errors import DataError, Problems, some
 from ...runtime.events import Events
 from ...runtime.text import fold
 from .contrasts import check_rank
 from .formulas import model_matrix
+from .participants import Participants
 
 # Columns that nobody asked for may take a sixth of the degrees of freedom, or a third where half of the subjects are
 # missing. Their number is capped for time, which grows with its square.

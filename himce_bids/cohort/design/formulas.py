@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...inputs.tables.subjects import Participants
 from ...runtime.errors import DataError, HimceError, some
 from ...runtime.events import Events
 from .contrasts import Terms
 from .formula_syntax import CONTEXT, Aliased, checked_tree, with_aliases
+from .participants import Participants
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ import numpy as np
 
 from ...runtime.arrays import Array
 from ..designs import Design
-from .linear import Marks
 
 
 class AvailableCases:
@@ -14,7 +13,9 @@ class AvailableCases:
 
     def __init__(self, design: Design, gaps: Sequence[Array], size: int) -> None:
         self.design, self.gaps = design, gaps
-        lacking = Marks(design, gaps, size).counts
+        lacking = np.zeros(size)
+        for locations in gaps:
+            lacking[locations] += 1
         self.where = np.flatnonzero(lacking)
         self.counts = design.n - lacking[self.where]
         self.gram = np.tile(np.eye(design.k), (len(self.where), 1, 1))

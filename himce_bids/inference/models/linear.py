@@ -1,88 +1,71 @@
-"""A linear model at every location, fitted one subject at a time and pooled over imputations.
+"""Least squares at every location. Only sums are kept, so memory does not grow with the subjects."""
 
-Only sums are kept, so memory grows with neither the subjects nor the imputations. The design is used through
-an orthonormal basis, and a contrast is a matrix (q, k) on the design's own columns.
-"""
-
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from ...runtime.arrays import Array
 from ..designs import Design, nuisance_of
-from ..null_maps import NormalScores, Reader, chunks
-from ..rubin import TINY, Moments, Pooled, PooledTest, combine, combine_test
+from ..null_maps import NormalScores, NullMaps, Reader, chunks
+from ..rubin import TINY
+from .interface import Estimates, Fit
 
 
-@dataclass(frozen=True)
-class Fit:
-    """Least squares from sums: `scores` (k, v) = basis' Y and the residual `variance` (v,)."""
+class LinearModel:
+    """`marks` lists, for each row, the locations that a shift moves."""
 
-    scores: Array
-    variance: Array
+    def __init__(self, design: Array, contrasts: Sequence[Array], size: int, marks: Sequence[Array] = ()) -> None:
+        self.matrix, self.design, self.contrasts, self.size, self.marks = design, Design(design), contrasts, size, marks
+        self.weights = [contrast @ self.design.to_slopes for contrast in contrasts]
+        self.dofs, self.footprint = [float(self.design.dof)] * len(contrasts), self.design.k + 4.0
+
+    @cached_property
+    def marked(self) -> tuple[Array, Array]:
+        """The marks, summed as a response would be: their scores (k, v) and their counts (v,)."""
+        scores, counts = np.zeros((self.design.k, self.size)), np.zeros(self.size)
+        for row, locations in zip(self.design.basis, self.marks, strict=True):
+            scores[:, locations] += row[:, None]
+            counts[locations] += 1
+        return scores, counts
+
+    def start(self, imputation: int) -> Fit:
+        return Sums(self)
+
+    def null_maps(self, means: Reader, contrast: int) -> NullMaps:
+        return LinearNull(means, self.size, self.matrix, self.contrasts[contrast])
 
 
 class Sums:
-    """Adds up the rows of one completed dataset, and the overlap of each row with its `marks`."""
+    """The `scores` (k, v) of the rows on the design's basis, their squares, and their overlap with the marks."""
 
-    def __init__(self, design: Design, rows: Iterable[Array] = (), marks: Sequence[Array] = ()) -> None:
-        self.design, self.count = design, 0
-        for i, row in enumerate(rows):
-            self.add(row, marks[i] if marks else None)
+    def __init__(self, model: LinearModel) -> None:
+        self.model, self.design, self.count = model, model.design, 0
+        self.scores, (self.squares, self.overlap) = np.zeros((self.design.k, model.size)), np.zeros((2, model.size))
 
-    def add(self, row: Array, marks: Array | None = None) -> None:
-        """The next subject's values."""
+    def add(self, row: Array) -> None:
         if not self.count:
             self.origin = row.astype(float) * (self.design.constant is not None)
-            self.scores, self.squares = np.zeros((self.design.k, len(row))), np.zeros(len(row))
-            self.marked = np.zeros(len(row))
         centred = row - self.origin
         self.scores += self.design.basis[self.count, :, None] * centred
         self.squares += centred**2
-        if marks is not None:
-            self.marked[marks] += centred[marks]
+        if self.model.marks:
+            marks = self.model.marks[self.count]
+            self.overlap[marks] += centred[marks]
         self.count += 1
 
-    def fit(self, shift: Array | None = None, marks: "Marks | None" = None) -> Fit:
-        """The fit, perhaps after adding `shift` (v,) to the marked cells."""
+    def estimates(self, shift: Array | None = None) -> list[Estimates]:
         scores, squares = self.scores, self.squares
-        if shift is not None and marks is not None:
-            scores = scores + shift * marks.scores
-            squares = squares + 2 * shift * self.marked + shift**2 * marks.counts
+        if shift is not None:
+            scores = scores + shift * self.model.marked[0]
+            squares = squares + 2 * shift * self.overlap + shift**2 * self.model.marked[1]
         rest = squares - np.sum(scores**2, axis=0)
         if self.design.constant is not None:
             scores = scores + self.design.constant[:, None] * self.origin
-        return Fit(scores, np.where(rest > 1e-13 * squares, rest, 0) / self.design.dof)
-
-
-class Marks:
-    """Each subject's marked locations, summed as a response would be."""
-
-    def __init__(self, design: Design, marks: Sequence[Array], size: int) -> None:
-        self.scores, self.counts = np.zeros((design.k, size)), np.zeros(size)
-        for row, locations in zip(design.basis, marks, strict=True):
-            self.scores[:, locations] += row[:, None]
-            self.counts[locations] += 1
-
-
-class PooledContrast:
-    def __init__(self, design: Design, contrast: Array) -> None:
-        self.weights, self.dof = contrast @ design.to_slopes, design.dof
-        self.effects, self.variance = Moments(), np.zeros(1)
-
-    def add(self, fit: Fit) -> None:
-        self.effects.add((self.weights @ fit.scores).T)
-        self.variance = self.variance + fit.variance
-
-    def result(self, method: str, exact: Array) -> Pooled | PooledTest:
-        """`exact` marks where nothing was imputed, so that rounding is not taken for disagreement."""
-        m, effects = self.effects.count, self.effects.mean
-        within = self.variance[:, None, None] / m * (self.weights @ self.weights.T)
-        between = self.effects.covariance * ~exact[:, None, None]
-        if len(self.weights) > 1:
-            return combine_test(effects, within, between, m, self.dof, method)
-        return combine(effects[:, 0], within[:, 0, 0], between[:, 0, 0], m, self.dof, method)
+        variance = np.where(rest > 1e-13 * squares, rest, 0) / self.design.dof
+        return [
+            Estimates((own @ scores).T, variance[:, None, None] * (own @ own.T), variance) for own in self.model.weights
+        ]
 
 
 class LinearNull:

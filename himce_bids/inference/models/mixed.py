@@ -4,14 +4,19 @@ With W = diag(1 / (v + tau2)), A = X' W X and residuals r, twice the restricted 
 log det W - log det A - r' W r, up to a constant. All locations are fitted at once; arrays are (n, locations).
 """
 
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ...runtime.arrays import Array
+from ...runtime.spill import IN_MEMORY, Columns, Spill
+from ...runtime.threads import in_threads
 from ..designs import Design, nuisance_of
-from ..null_maps import NormalScores, Reader, chunks
-from ..rubin import TINY, Moments, Pooled, PooledTest, combine, combine_test
+from ..null_maps import NormalScores, NullMaps, Reader, chunks
+from ..rubin import TINY
+from .interface import Estimates, Fit
 
 # The likelihood can have two peaks, so the search starts from the best of these multiples of the ordinary residual
 # variance. They reach down to where subjects whose scales differ a hundredfold can put the peak.
@@ -89,26 +94,73 @@ def fit_mixed(Y: Array, variances: Array, X: Array) -> WeightedFit:
     return WeightedFit.of(Y, variances + between_variance(Y, variances, X), X)
 
 
-class PooledMixed:
-    """One contrast of the mixed model over the imputations. `variance` sums each one's typical total variance."""
+@dataclass(eq=False)
+class MixedModel:
+    """`variances(i)` yields the rows' variances in imputation i, or with None their means over the imputations.
 
-    def __init__(self, design: Design, contrast: Array) -> None:
-        self.weights, self.dof = contrast @ design.to_slopes, design.dof
-        self.effects, self.within, self.variance = Moments(), np.zeros(1), np.zeros(1)
+    Only the `changing` locations, at which an effect or a variance differs between imputations, are fitted again.
+    `marks` is as for least squares.
+    """
 
-    def add(self, fit: tuple[Array, ...]) -> None:
+    matrix: Array
+    contrasts: Sequence[Array]
+    size: int
+    marks: Sequence[Array]
+    variances: Callable[[int | None], Iterable[Array]]
+    changing: Array
+    spill: Spill = IN_MEMORY
+    threads: int = 1
+    footprint = np.inf
+
+    def __post_init__(self) -> None:
+        self.design, self.first = Design(self.matrix), tuple[Array, ...]()
+        self.dofs = [float(self.design.dof)] * len(self.contrasts)
+
+    def columns(self, name: str, needed: Array, rows: Iterable[Array] = ()) -> Columns:
+        return Columns(self.design.n, needed, float, self.spill.below(name), (row[needed] for row in rows))
+
+    def start(self, imputation: int) -> Fit:
+        return MixedFit(self, imputation)
+
+    @cached_property
+    def _mean_variances(self) -> Columns:
+        return self.columns("spreads", np.arange(self.size), self.variances(None))
+
+    def null_maps(self, means: Reader, contrast: int) -> NullMaps:
+        return MixedNull(means, self._mean_variances, self.size, self.matrix, self.contrasts[contrast])
+
+
+class MixedFit:
+    def __init__(self, model: MixedModel, imputation: int) -> None:
+        self.model, self.needed = model, model.changing if model.first else np.arange(model.size)
+        self.effects = model.columns("effects", self.needed)
+        self.variances = model.columns("variances", self.needed, model.variances(imputation))
+
+    def add(self, row: Array) -> None:
+        self.effects.append(row[self.needed])
+
+    def _fit(self, locations: Array, shift: Array | None = None) -> tuple[Array, ...]:
         """Slopes on the design's orthonormal basis, their covariance, and the typical total variance."""
-        slopes, covariance, variance = fit
-        self.effects.add(slopes @ self.weights.T)
-        self.within = self.within + np.einsum("ai,vij,bj->vab", self.weights, covariance, self.weights, optimize=True)
-        self.variance = self.variance + variance
 
-    def result(self, method: str, exact: Array) -> Pooled | PooledTest:
-        """`exact` is ignored: a variance may be imputed where no effect is, and equal fits agree to the last bit."""
-        m, effects, between = self.effects.count, self.effects.mean, self.effects.covariance
-        if len(self.weights) > 1:
-            return combine_test(effects, self.within / m, between, m, self.dof, method)
-        return combine(effects[:, 0], self.within[:, 0, 0] / m, between[:, 0, 0], m, self.dof, method)
+        def part(at: Array) -> tuple[Array, ...]:
+            columns = locations[at]
+            Y = self.effects(columns)
+            if shift is not None:
+                Y += shift[columns] * np.array([np.isin(columns, marks, kind="table") for marks in self.model.marks])
+            fit = fit_mixed(Y, self.variances(columns), self.model.design.basis)
+            return fit.slopes, fit.covariance, 1 / fit.weights.mean(0)
+
+        parts = in_threads(part, chunks(self.model.design.n, len(locations)), self.model.threads)
+        return tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+    def estimates(self, shift: Array | None = None) -> list[Estimates]:
+        model, again = self.model, bool(self.model.first) or shift is not None
+        model.first = model.first or self._fit(self.needed)
+        slopes, covariance, variance = whole = [array.copy() for array in model.first]
+        for array, part in zip(whole, self._fit(model.changing, shift) if again else (), strict=False):
+            array[model.changing] = part
+        weights = (contrast @ model.design.to_slopes for contrast in model.contrasts)
+        return [Estimates(slopes @ own.T, own @ covariance @ own.T, variance) for own in weights]
 
 
 class MixedNull:

@@ -7,13 +7,14 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 from ...formats.files import kind_of, split_extension
-from ...formats.maps import Space
-from ...formats.surfaces import Gifti, Surface, for_side
+from ...formats.maps import MapSpace
+from ...formats.surfaces import Gifti, for_side
 from ...formats.tables import read_table
 from ...runtime.arrays import Array
 from ...runtime.errors import DataError, OptionNeeded, some
 from ...runtime.events import Events
 from ...spaces.space import Atlas
+from ...spaces.surface import Surface
 from .layout import enclosing_datasets
 from .names import File
 from .sidecars import applicable
@@ -44,7 +45,7 @@ def read_names(path: Path, events: Events) -> dict[int, str]:
     return names
 
 
-def own_file(paths: Sequence[Path], space: Space) -> Path:
+def own_file(paths: Sequence[Path], space: MapSpace) -> Path:
     fitting = [path for path in paths if kind_of(path.name) == kind_of(space.reference.name)]
     if isinstance(space, Gifti) and fitting:
         return for_side(fitting, space.side, "--atlas or --mask")
@@ -56,7 +57,7 @@ def own_file(paths: Sequence[Path], space: Space) -> Path:
     return fitting[0]
 
 
-def read_mask(paths: Sequence[Path], space: Space, events: Events) -> Array:
+def read_mask(paths: Sequence[Path], space: MapSpace, events: Events) -> Array:
     return space.mask(own_file(paths, space), events)
 
 
@@ -71,9 +72,9 @@ def _names_table(path: Path) -> Path | None:
     return next((candidate for candidate in (*beside, *inherited) if candidate.exists()), None)
 
 
-def read_atlas(paths: Sequence[Path], table: Path | None, space: Space, has_data: Array, events: Events) -> Atlas:
+def read_atlas(paths: Sequence[Path], table: Path | None, space: MapSpace, has_data: Array, events: Events) -> Atlas:
     if not paths:
-        return Atlas(np.zeros(space.size, np.int32), {0: "whole map"}, np.zeros(space.size, bool))
+        return Atlas.whole(space.size)
     path = own_file(paths, space)
     labels, names, extent = space.labels(path, events)
     table = table or _names_table(path)

@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ...cohort.coverage import Reason, classify, in_model
+from ...cohort.cohort import Cohort
 from ...cohort.design.covariates import choose_covariates
-from ...cohort.settings import settings_for, with_known_bounds
+from ...cohort.design.participants import Participants
+from ...cohort.settings import settings_for
 from ...engine.block import design
-from ...formats.maps import Space
+from ...formats.maps import MapSpace
 from ...runtime import limits
 from ...runtime.arrays import Array
 from ...runtime.errors import (
@@ -30,18 +31,17 @@ from ...runtime.errors import (
 )
 from ...runtime.events import Events
 from ...runtime.options import Imputing, Inputs
-from ..tables.subjects import Participants, bare
+from ..tables.subjects import bare
 from . import layout
 from .atlas import read_atlas, read_mask
-from .cohort import Cohort, CohortSeries
 from .gaps import scan_series
+from .maps import MapSeries
 from .masks import is_mask
 from .names import File, short_key
 from .participants import read_participants, sessions_of
 from .queries import Query, parse_queries, singles_out
-from .series import Series, select_series, space_of
+from .series import Series, select_series, space_of, variance_series
 from .sidecars import read_sidecar
-from .variances import variance_series
 
 
 def _natural(label: str) -> list[Any]:
@@ -72,7 +72,7 @@ class Dataset:
                 raise MissingInput(f"--derivatives {folder} is not a folder. Check the path.")
         self.roots = [root, *inputs.derivatives, *layout.enclosing_datasets(root.resolve())]
         self.protected = [root, *inputs.derivatives, *layout.source_datasets(root.resolve())]
-        self._spaces: dict[str, Space] = {}
+        self._spaces: dict[str, MapSpace] = {}
 
     @cached_property
     def files(self) -> list[File]:
@@ -100,7 +100,7 @@ class Dataset:
             )
         return labels
 
-    def _space(self, series: Series) -> Space:
+    def _space(self, series: Series) -> MapSpace:
         if series.name not in self._spaces:
             self._spaces[series.name] = space_of(series, self.inputs)
         return self._spaces[series.name]
@@ -173,90 +173,54 @@ class Dataset:
             names += used
         return design(np.hstack(designs), len(subjects)), list(dict.fromkeys(names)), found.only(names)
 
-    def cohort(self, group: list[Series], options: Imputing, threads: int, effects: Cohort | None = None) -> Cohort:
+    def _read(self, series: Series, space: MapSpace, subjects: list[str], threads: int, events: Events) -> MapSeries:
+        files, problems = dict(series.maps), Problems()
+        with problems.collect():
+            sidecars = {subject: read_sidecar(file) for subject, file in series.maps.items()}
+        with problems.collect():
+            scans = scan_series(series, space, self.by_subject, self.inputs, threads, events)
+        problems.raise_any()
+        if self.inputs.impute_absent_sessions and (absent := [one for one in subjects if one not in files]):
+            files = {subject: files.get(subject) or _for_subject(series.first, subject) for subject in subjects}
+            events.warn(
+                f"{series.name} is wholly imputed for {some(absent)}, who have no such map. Their sidecars say "
+                "WhollyImputed."
+            )
+        return MapSeries(series, space, scans, sidecars, files)
+
+    def cohort(
+        self, group: list[Series], options: Imputing, threads: int, effects: Sequence[MapSeries] = ()
+    ) -> Cohort[MapSeries]:
         """Read and check all that one cohort needs, and raise its problems together. Variances name their `effects`."""
         inputs, events, problems = self.inputs, Events(list(self.events.items)), Problems()
-        first, subjects = group[0], sorted({subject for series in group for subject in series.maps})
+        subjects, parts, space = sorted({subject for series in group for subject in series.maps}), [], None
         with problems.collect():
             X, covariates, participants = self._covariates(group, subjects, options, events)
-        scans, sidecars, space = [], [], None
         with problems.collect():
-            space = effects.space if effects else self._space(first if len(group) == 1 else _together(group))
+            space = effects[0].space if effects else self._space(group[0] if len(group) == 1 else _together(group))
         if space is None:
             problems.raise_any()
         assert space is not None
         for series in group:
             with problems.collect():
-                sidecars.append({subject: read_sidecar(file) for subject, file in series.maps.items()})
-            with problems.collect():
-                scans.append(scan_series(series, space, self.by_subject, inputs, threads, events))
-        counts = [sum((scan.seen for scan in scanned.values()), np.zeros(space.size, np.int32)) for scanned in scans]
-        has_data = counts[0] > 0 if counts else np.ones(space.size, bool)
+                parts.append(self._read(series, space, subjects, threads, events))
         with problems.collect():
+            has_data = parts[0].observed > 0 if parts else np.ones(space.size, bool)
             atlas = read_atlas(inputs.atlas, inputs.atlas_labels, space, has_data, events)
-            chosen = atlas.pick(inputs.roi) if inputs.roi else np.ones(space.size, bool)
+            chosen = atlas.pick(inputs.roi) if inputs.roi else np.True_
         with problems.collect():
-            allowed = read_mask(inputs.mask, space, events) if inputs.mask else np.ones(space.size, bool)
-        settings = replace(settings_for(options), screen=inputs.rims != "trust")
-        for series, scanned in zip(group, scans, strict=True) if len(scans) == len(group) else ():
-            beyond: dict[str, HimceError] = {}
-            for subject, scan in scanned.items():
-                try:
-                    settings.support.check(np.array([scan.low, scan.high]), str(series.maps[subject].path))
-                except DataError as error:
-                    beyond[subject] = error
-            problems.add_by_fault(beyond)
+            allowed = read_mask(inputs.mask, space, events) if inputs.mask else np.True_
         problems.raise_any()
-
-        if options.bounds is None:
-            every = [scan for scanned in scans for scan in scanned.values()]
-            settings = with_known_bounds(
-                settings,
-                first.producer.bounds,
-                min(scan.low for scan in every),
-                max(scan.high for scan in every),
-                events,
-            )
-        parts, start, floor = [], 0, max(limits.OBSERVED, X.shape[1] + 3)
-        for series, scanned, metadata, observed in zip(group, scans, sidecars, counts, strict=True):
-            files = dict(series.maps)
-            absent = [subject for subject in subjects if subject not in files]
-            if absent and inputs.impute_absent_sessions:
-                model = next(iter(files.values()))
-                files = {subject: files.get(subject) or _for_subject(model, subject) for subject in subjects}
-                events.warn(
-                    f"{series.name} is wholly imputed for {some(absent)}, who have no such map. Their "
-                    "sidecars say WhollyImputed."
-                )
-            reasons = classify(observed, len(files), options.min_coverage, floor, allowed & ~atlas.wall, chosen)
-            if lost := np.count_nonzero(in_model(reasons) & ~space.shared):
-                events.warn(
-                    f"{lost:,} voxels of {series.name} are not imputed, as they lie beyond some maps' bounding boxes "
-                    "and each output keeps its input's extent. To recover them, pad those maps to the common box."
-                )
-            reasons[~space.shared & (observed > 0)] = Reason.CROPPED
-            locations = np.flatnonzero(in_model(reasons))
-            if not len(locations):
-                raise DataError(
-                    f"No {space.unit} of {series.name} is seen in {floor} subjects and in a share of "
-                    f"{options.min_coverage:g} of them{' inside --mask' * bool(inputs.mask)}. Check that "
-                    "the maps are aligned, or lower --min-coverage."
-                )
-            parts.append(CohortSeries(series, scanned, metadata, files, observed, reasons, locations, start, chosen))
-            start += len(locations)
-        events.note(
-            f"A {space.unit} is imputed if at least {options.min_coverage:.0%} of subjects, and no fewer "
-            f"than {floor}, have it."
-        )
+        for part, effect in zip(parts, effects, strict=False):
+            part.effect = effect
         if len(group) > 1:
-            events.note(
-                f"Sessions were imputed jointly, in the order {', '.join(series.entities['ses'] for series in group)}."
-            )
-        return Cohort(
-            parts, subjects, space, atlas, X, covariates, participants, settings, events, floor, inputs.rims, effects
-        )
+            order = ", ".join(series.entities["ses"] for series in group)
+            events.note(f"Sessions were imputed jointly, in the order {order}.")
+        settings = replace(settings_for(options), screen=inputs.rims != "trust")
+        known = covariates, participants, allowed, chosen
+        return Cohort(parts, subjects, atlas, X, settings, events, *known, rims=inputs.rims, prefix="sub-")
 
-    def cohorts(self, options: Imputing, threads: int) -> list[Cohort]:
+    def cohorts(self, options: Imputing, threads: int) -> list[Cohort[MapSeries]]:
         problems, cohorts = Problems(), []
         if (self.inputs.roi or self.inputs.atlas_labels) and not self.inputs.atlas:
             raise UsageError("--roi and --atlas-labels need --atlas.")
@@ -268,7 +232,7 @@ class Dataset:
                     on_log_scale = replace(
                         options, transform="log", bounds=None, random_seed=options.random_seed + 2**32
                     )
-                    cohorts.append(self.cohort(variances, on_log_scale, threads, cohorts[-1]))
+                    cohorts.append(self.cohort(variances, on_log_scale, threads, cohorts[-1].parts))
         problems.raise_any()
         return cohorts
 

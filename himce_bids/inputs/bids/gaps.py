@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,9 @@ import numpy as np
 from isal import isal_zlib
 
 from ...formats.files import image_files, sha256
-from ...formats.maps import Space
+from ...formats.maps import MapSpace
 from ...runtime.arrays import Array
-from ...runtime.errors import DataError, HimceError, Problems, some
+from ...runtime.errors import DataError, for_subjects, some
 from ...runtime.events import Events
 from ...runtime.options import Inputs
 from ...runtime.threads import in_threads
@@ -65,7 +66,9 @@ def zero_is_a_gap(series: Series, missing: str) -> bool:
     return bool(series.effect) or missing == "zero" or (missing == "auto" and series.producer.zero != Zero.VALUE)
 
 
-def _scan(file: File, space: Space, choice: MaskChoice, series: Series, inputs: Inputs, events: Events) -> ScannedMap:
+def _scan(
+    file: File, space: MapSpace, choice: MaskChoice, series: Series, inputs: Inputs, events: Events
+) -> ScannedMap:
     found, zero = space.read(file.path), zero_is_a_gap(series, inputs.missing)
     values, is_zero, cut, zeros = found.values, found.is_zero, 0, 0
     seen = np.isfinite(values) & ~is_zero if zero else np.isfinite(values)
@@ -146,26 +149,21 @@ def _explain(series: Series, unit: str, scans: Mapping[str, ScannedMap], inputs:
 
 
 def scan_series(
-    series: Series, space: Space, files: Mapping[str, Sequence[File]], inputs: Inputs, threads: int, events: Events
+    series: Series, space: MapSpace, files: Mapping[str, Sequence[File]], inputs: Inputs, threads: int, events: Events
 ) -> dict[str, ScannedMap]:
     """Read all maps, and report every bad one together. `files` holds each subject's images in all datasets."""
     masked = inputs.missing in ("auto", "mask")
 
-    def scan(file: File) -> ScannedMap | HimceError:
-        try:
-            choice = masks_for(file, files[file.subject], space) if masked else MaskChoice([])
-            if inputs.missing == "mask" and not choice.masks:
-                raise DataError(
-                    f"--missing mask needs a brain mask for {file.path}, which has none. Name the dataset that holds "
-                    "it with --derivatives."
-                )
-            return _scan(file, space, choice, series, inputs, events)
-        except HimceError as error:
-            return error
+    def scan(subject: str) -> ScannedMap:
+        file = series.maps[subject]
+        choice = masks_for(file, files[subject], space) if masked else MaskChoice([])
+        if inputs.missing == "mask" and not choice.masks:
+            raise DataError(
+                f"--missing mask needs a brain mask for {file.path}, which has none. Name the dataset that holds "
+                "it with --derivatives."
+            )
+        return _scan(file, space, choice, series, inputs, events)
 
-    results, problems = dict(zip(series.maps, in_threads(scan, series.maps.values(), threads), strict=True)), Problems()
-    problems.add_by_fault({subject: result for subject, result in results.items() if isinstance(result, HimceError)})
-    problems.raise_any()
-    scans = {subject: result for subject, result in results.items() if isinstance(result, ScannedMap)}
+    scans = for_subjects(scan, series.maps, partial(in_threads, threads=threads))
     _explain(series, space.unit, scans, inputs, events)
     return scans

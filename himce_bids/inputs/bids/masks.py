@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...formats.maps import Space
+from ...formats.maps import MapSpace
 from ...runtime.arrays import Array
 from ...runtime.events import Events
 from ..producers import producer_of
@@ -71,7 +71,7 @@ def _doubt(file: File, mask: File, own: Sequence[File], masks: Sequence[File]) -
     return ""
 
 
-def masks_for(file: File, files: Sequence[File], space: Space) -> MaskChoice:
+def masks_for(file: File, files: Sequence[File], space: MapSpace) -> MaskChoice:
     """The best of the masks among a subject's `files`, in all datasets."""
     masks = [mask for mask in files if is_mask(mask) and _fits(file, mask)]
     masks = [mask for mask in masks if read_sidecar(mask).get("Type", "Brain") not in ("ROI", "Lesion", "Face")]
@@ -91,6 +91,6 @@ def masks_for(file: File, files: Sequence[File], space: Space) -> MaskChoice:
     return MaskChoice([mask for mask, _ in best], best[0][1] if best else "")
 
 
-def subject_mask(masks: Sequence[File], space: Space, events: Events) -> Array:
+def subject_mask(masks: Sequence[File], space: MapSpace, events: Events) -> Array:
     """Where all of a map's masks agree."""
     return np.logical_and.reduce([space.mask(mask.path, events) for mask in masks])

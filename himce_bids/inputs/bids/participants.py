@@ -5,10 +5,11 @@ from pathlib import Path
 
 import pandas as pd
 
+from ...cohort.design.participants import Participants
 from ...formats.tables import Table, read_table
 from ...runtime.errors import DataError
 from ...runtime.events import Events
-from ..tables.subjects import SESSION_NAMES, Participants, add_subject_table, match_labels
+from ..tables.subjects import SESSION_NAMES, add_columns, add_subject_table, match_labels
 from .names import File
 
 
@@ -44,7 +45,7 @@ def read_participants(
     """
     found = Participants(pd.DataFrame(index=pd.Index(subjects, dtype=object)))
     for root in roots if sessions else ():
-        found.add(*_sessions_table(root, sessions, events), events, ("participant_id", "acq_time"))
+        add_columns(found, *_sessions_table(root, sessions, events), events, ("participant_id", "acq_time"))
     main = [path for root in roots if (path := root / "participants.tsv").is_symlink() or path.exists()]
     for path in main:
         add_subject_table(found, path, sessions, known, events, complete=True)

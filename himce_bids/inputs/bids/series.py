@@ -1,14 +1,14 @@
 """Group a dataset's maps into series, and choose among them."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...formats.maps import Space
+from ...formats.maps import MapSpace
 from ...formats.spaces import open_space
 from ...runtime.errors import DataError, NothingMatched, UnsuitableMaps, some
 from ...runtime.events import Events
@@ -219,7 +219,7 @@ def select_series(
 SAMPLE = 10
 
 
-def space_of(series: Series, inputs: Inputs) -> Space:
+def space_of(series: Series, inputs: Inputs) -> MapSpace:
     paths, entities = [file.path for file in series.maps.values()], series.first.identity
     remedy = "Resample the maps to a template, or pick another space with --select."
     if is_native(series):
@@ -235,3 +235,19 @@ def space_of(series: Series, inputs: Inputs) -> Space:
         if given:
             own_file(given, space)
     return space
+
+
+def variance_series(series: Series, files: Mapping[str, Sequence[File]]) -> Series:
+    maps = {}
+    for subject, effect in series.maps.items():
+        wanted = effect.identity | {"stat": "variance"}
+        fitting = [file for file in files[subject] if file.identity == wanted and file.kind == effect.kind]
+        if fitting and effect.entities.get("stat") == "effect":
+            maps[subject] = fitting[0]
+    if lacking := [subject for subject in series.maps if subject not in maps]:
+        raise DataError(
+            f"--variances needs a stat-variance map beside each stat-effect map, but {series.maps[lacking[0]].path} "
+            f"has none (subjects {some(lacking)}). Add them, choose other maps with --select, or drop --variances."
+        )
+    entities, name = series.entities | {"stat": "variance"}, series.name.replace("_measure-effect", "")
+    return replace(series, entities=entities, maps=maps, name=f"{name}_measure-variance", effect=series.name)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ...formats.files import kind_of
-from ...formats.maps import Space
+from ...formats.maps import MapSpace
 from ...formats.spaces import open_space
 from ...inference.rubin import Moments
 from ...runtime.arrays import Array
@@ -25,7 +25,7 @@ SPREADS = {
 class ExternalResults:
     """At the locations `inside`: the mean effect, and its variance within and between the imputations."""
 
-    space: Space
+    space: MapSpace
     inside: Array
     effect: Array
     within: Array

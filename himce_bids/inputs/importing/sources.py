@@ -1,6 +1,8 @@
 """A map in another package's file, and the maps that belong to one subject."""
 
 import re
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -88,3 +90,10 @@ class Entry:
     @property
     def key(self) -> tuple[str, str | None, str | None]:
         return self.subject, self.session, self.hemisphere
+
+
+def entries_by_subject(entries: Iterable[Entry]) -> dict[str, list[Entry]]:
+    found = defaultdict(list)
+    for entry in entries:
+        found[entry.subject].append(entry)
+    return found

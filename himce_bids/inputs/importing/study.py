@@ -9,13 +9,13 @@ from ...formats.bundles import MNI, SCANNER, mesh_as_gifti
 from ...formats.lattices import place
 from ...formats.surfaces import FSAVERAGE5_VERTICES, for_side
 from ...runtime import limits
-from ...runtime.errors import DataError, HimceError, Problems, UsageError
+from ...runtime.errors import DataError, UsageError, for_subjects
 from ...runtime.events import Events
 from ...runtime.options import Importing
 from ...runtime.text import alphanumeric
 from .listing import Covariates, list_entries
 from .packages import FSAVERAGE, Naming, common_contrast, is_statistic, naming_of, template_mesh
-from .sources import Entry, Source
+from .sources import Entry, Source, entries_by_subject
 
 EXTENSIONS = {"volume": ".nii.gz", "gifti": ".func.gii", "cifti": ".dscalar.nii"}
 
@@ -52,25 +52,23 @@ def _lies_on(source: Source, other: Source) -> bool:
 
 def _check_spaces(entries: Sequence[Entry]) -> None:
     """All maps of a hemisphere lie on one grid or mesh, and each variance map on that of its effect."""
-    errors: dict[str, HimceError] = {}
+    usual = {}
     for side in {entry.hemisphere for entry in entries}:
-        members = [entry for entry in entries if entry.hemisphere == side]
-        usual = max(members[:3], key=lambda one: sum(_lies_on(other.map, one.map) for other in members[:3])).map
-        for entry in members:
-            try:
-                _ = entry.map.number  # raises if the selector fits no map
-                if not _lies_on(entry.map, usual):
-                    raise DataError(
-                        f"{entry.map} is on another grid or mesh than {usual}, as maps in a subject's own space are. "
-                        "Resample all maps to one template."
-                    )
-                if entry.variance and not _same_box(entry.variance, entry.map):
-                    raise DataError(f"{entry.variance} is not on the grid of {entry.map}. Give that map's variance.")
-            except HimceError as error:
-                errors[entry.subject] = error
-    problems = Problems()
-    problems.add_by_fault(errors)
-    problems.raise_any()
+        first = [entry.map for entry in entries if entry.hemisphere == side][:3]
+        usual[side] = max(first, key=lambda one: sum(_lies_on(other, one) for other in first))
+
+    def check(subject: str) -> None:
+        for entry in by_subject[subject]:
+            _ = entry.map.number  # raises if the selector fits no map
+            if not _lies_on(entry.map, usual[entry.hemisphere]):
+                raise DataError(
+                    f"{entry.map} is on another grid or mesh than {usual[entry.hemisphere]}, as maps in a subject's "
+                    "own space are. Resample all maps to one template."
+                )
+            if entry.variance and not _same_box(entry.variance, entry.map):
+                raise DataError(f"{entry.variance} is not on the grid of {entry.map}. Give that map's variance.")
+
+    for_subjects(check, by_subject := entries_by_subject(entries))
 
 
 def _same_box(source: Source, other: Source) -> bool:

@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...cohort.design.participants import Participants
 from ...formats.tables import Table, read_table
 from ...runtime import limits
 from ...runtime.arrays import Array
 from ...runtime.errors import DataError, UsageError, some
 from ...runtime.events import Events
-from .subjects import ID_NAMES, Participants, add_subject_table, column_descriptions
+from ...spaces.space import Atlas
+from ...spaces.table import TableSpace
+from .subjects import ID_NAMES, add_columns, add_subject_table, column_descriptions
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class ColumnRoles:
 
 
 @dataclass(frozen=True)
-class Measure:
+class ValueCells:
     """Y (n, p), and for each cell where it goes in the output frame: its row, and its column's name."""
 
     name: str
@@ -47,10 +50,17 @@ class Layout:
     descriptions: dict[str, Any]
     subjects: list[str]
     participants: Participants
-    measures: list[Measure]
+    measures: list[ValueCells]
     block: Array
     block_names: list[str]
     position: Array | None
+
+    @property
+    def atlas(self) -> Atlas:
+        return Atlas(self.block + 1, dict(enumerate(self.block_names, 1)), np.zeros(len(self.block), bool))
+
+    def space(self, cells: ValueCells) -> TableSpace:
+        return TableSpace(self.block, self.block_names, self.position, cells.Y)
 
 
 def _numbers(table: Table, name: str) -> pd.Series:
@@ -149,7 +159,7 @@ def read_layout(path: Path, columns: ColumnRoles, covariates: Sequence[str], eve
     if others := [name for name in rest if varying[name] and name not in covariate_columns]:
         events.note(f"Columns that vary within subjects and are copied unchanged: {some(others)}.")
         rest = [name for name in rest if name not in others]
-    participants.add(replace(table, frame=table.frame[rest]), ids, events)
+    add_columns(participants, replace(table, frame=table.frame[rest]), ids, events)
     if columns.covariate_table:
         add_subject_table(participants, columns.covariate_table, {}, list(subjects), events, True, hints)
 
@@ -178,13 +188,13 @@ def read_layout(path: Path, columns: ColumnRoles, covariates: Sequence[str], eve
             frame = frame.reindex(text.index)
             subject = np.r_[subject, i]
         measures = [
-            Measure(name, frame[name].to_numpy(float)[rows], rows, np.full(len(places), name)) for name in names
+            ValueCells(name, frame[name].to_numpy(float)[rows], rows, np.full(len(places), name)) for name in names
         ]
     else:
         places = _split(names, columns.split_names) if columns.split_names else pd.DataFrame({"block": names})
         block, position = "block", ["position"] * bool(columns.split_names)
         rows = np.repeat(np.arange(n)[:, None], len(names), axis=1)
-        measures = [Measure("table", frame[names].to_numpy(float), rows, np.array(names))]
+        measures = [ValueCells("table", frame[names].to_numpy(float), rows, np.array(names))]
     joined = {name: cells.to_numpy()[subject] for name, cells in participants.cells.items() if name not in text}
     text = text.assign(**joined)
     descriptions = participants.descriptions | column_descriptions(path, events)

@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ...cohort.design.participants import Participants
 from ...formats.files import read_object
 from ...formats.tables import Table, read_table
 from ...runtime.errors import DataError, some
@@ -76,86 +77,42 @@ def column_descriptions(table: Path, events: Events) -> dict[str, Any]:
         return {}
 
 
-@dataclass
-class Participants:
-    """One row per subject; columns are float or text.
-
-    `unlisted` holds, per column, the subjects that its participants.tsv lacks altogether. `unreadable` holds
-    the error for columns that are ambiguous, which matters only if they are used. `cells` holds the columns as they
-    were read, and `descriptions` their sidecars' entries; there, participants.tsv comes before other tables.
-    """
-
-    frame: pd.DataFrame
-    sources: dict[str, Path] = field(default_factory=dict)
-    unlisted: dict[str, list[str]] = field(default_factory=dict)
-    unreadable: dict[str, DataError] = field(default_factory=dict)
-    cells: dict[str, pd.Series] = field(default_factory=dict)
-    descriptions: dict[str, Any] = field(default_factory=dict)
-    main: list[str] = field(default_factory=list)  # the columns of participants.tsv
-
-    def only(self, used: Sequence[str]) -> "Participants":
-        """The columns of participants.tsv, and the used ones of other tables."""
-        names = {fold(name) for name in (*self.main, *used)}
-        frame = self.frame[[name for name in self.frame if fold(name) in names]]
-        shadowed = {name for name in self.cells if name not in self.main and fold(name) in map(fold, self.main)}
-        cells = {name: cells for name, cells in self.cells.items() if fold(name) in names and name not in shadowed}
-        return replace(self, frame=frame, cells=cells)
-
-    def is_coded(self, name: str) -> bool:
-        """Whether a sidecar gives a level to each of a column's values."""
-        entry = self.descriptions.get(name)
-        levels = entry.get("Levels") if isinstance(entry, dict) else None
-        return isinstance(levels, dict) and set(self.cells[name].dropna()) <= set(levels)
-
-    def find(self, name: str) -> str | None:
-        names = [*self.frame, *self.unreadable]
-        found = name if name in names else next((c for c in names if fold(c) == fold(name)), None)
-        if found in self.unreadable:
-            raise self.unreadable[found]
-        return found
-
-    def require(self, name: str, flag: str) -> str:
-        found = self.find(name)
-        if found is None:
-            raise DataError(
-                f"{flag} names {name!r}, which is in none of the subjects' tables. They have: "
-                f"{some(self.frame, 30) or 'no columns'}."
-                + " In a formula, put a name with spaces or signs in backticks."
-                * any(name in re.split(r"[^\w.]", column) for column in self.frame)
+def add_columns(
+    found: Participants,
+    table: Table,
+    subjects: pd.Series,
+    events: Events,
+    skip: Sequence[str | None] = (),
+    complete: bool = False,
+) -> None:
+    """Take the columns that are still new from a table whose rows belong to `subjects` (NaN: nobody)."""
+    table, described = replace(table, frame=table.frame[subjects.notna()]), column_descriptions(table.path, events)
+    subjects, taken = subjects.dropna(), {fold(name) for name in found.frame}
+    for name in table.frame:
+        is_main = table.path.name == "participants.tsv" and fold(name) not in map(fold, found.main)
+        if name not in skip and (is_main or fold(name) not in taken):
+            found.cells[name] = table.as_read(name).groupby(subjects).first().reindex(found.frame.index)
+            found.descriptions |= {name: described[name]} if name in described else {}
+            found.main += [name] * is_main
+        if name in skip or fold(name) in taken:
+            continue
+        try:
+            values = typed_column(table, name, events).groupby(subjects)
+        except DataError as error:
+            found.unreadable[name] = error
+            continue
+        torn = values.nunique().loc[lambda counts: counts > 1].index
+        if len(torn):
+            problem = DataError(
+                f"{table.path} has rows for {some(torn)} that disagree on {name}. Keep one row for each."
             )
-        return found
-
-    def add(
-        self, table: Table, subjects: pd.Series, events: Events, skip: Sequence[str | None] = (), complete: bool = False
-    ) -> None:
-        """Take the columns that are still new from a table whose rows belong to `subjects` (NaN: nobody)."""
-        table, described = replace(table, frame=table.frame[subjects.notna()]), column_descriptions(table.path, events)
-        subjects, taken = subjects.dropna(), {fold(name) for name in self.frame}
-        for name in table.frame:
-            is_main = table.path.name == "participants.tsv" and fold(name) not in map(fold, self.main)
-            if name not in skip and (is_main or fold(name) not in taken):
-                self.cells[name] = table.as_read(name).groupby(subjects).first().reindex(self.frame.index)
-                self.descriptions |= {name: described[name]} if name in described else {}
-                self.main += [name] * is_main
-            if name in skip or fold(name) in taken:
-                continue
-            try:
-                values = typed_column(table, name, events).groupby(subjects)
-            except DataError as error:
-                self.unreadable[name] = error
-                continue
-            torn = values.nunique().loc[lambda counts: counts > 1].index
-            if len(torn):
-                problem = DataError(
-                    f"{table.path} has rows for {some(torn)} that disagree on {name}. Keep one row for each."
-                )
-                if complete:
-                    raise problem
-                self.unreadable[name] = problem
-                continue
-            self.frame[name] = values.first().reindex(self.frame.index)
-            self.sources[name] = table.path
-            self.unlisted[name] = sorted(set(self.frame.index) - set(subjects)) if complete else []
+            if complete:
+                raise problem
+            found.unreadable[name] = problem
+            continue
+        found.frame[name] = values.first().reindex(found.frame.index)
+        found.sources[name] = table.path
+        found.unlisted[name] = sorted(set(found.frame.index) - set(subjects)) if complete else []
 
 
 def _in_sessions(cells: pd.Series, owners: pd.Series, sessions: Mapping[str, str]) -> pd.Series:
@@ -185,4 +142,4 @@ def add_subject_table(
         events.warn(f"{path.name} lists {some(extra)}, for whom there are no data.")
     session = table.find(*SESSION_NAMES[:1])
     keep = owners.isin(found.frame.index) & (_in_sessions(table.frame[session], owners, sessions) if session else True)
-    found.add(table, owners.where(keep), events, (key, session), complete)
+    add_columns(found, table, owners.where(keep), events, (key, session), complete)

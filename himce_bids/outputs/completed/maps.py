@@ -1,21 +1,19 @@
 """The completed maps that one group analysis reads: a series, or the difference between two sessions."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
+from ...cohort.completed import Completed
 from ...cohort.coverage import Reason, usable
 from ...formats.files import read_json
-from ...formats.maps import Space
+from ...formats.maps import MapSpace
 from ...formats.spaces import open_space
 from ...imputation.edges.rims import LEAST_LOSS, NOISY
-from ...inference.clusters import EXTENT_POWER, SHEET_EXTENT_POWER, adjacency_of
 from ...inputs.bids.names import File
 from ...inputs.bids.queries import Query, matches_file
 from ...runtime.arrays import Array
@@ -24,7 +22,7 @@ from ...runtime.text import alphanumeric
 from ...runtime.threads import in_threads
 from ..folder.copies import Copies
 from ..folder.names import IMPUTED_MASK, MEAN, RIM, summary_path
-from ..folder.record import RunRecord, SeriesRecord, read_record
+from ..folder.record import RunRecord, read_record
 
 
 def finished_run(out: Path, least: int = 2) -> RunRecord:
@@ -46,102 +44,62 @@ def finished_run(out: Path, least: int = 2) -> RunRecord:
     return record
 
 
-@dataclass
-class CompletedSample:
+class StoredMaps(Completed):
     """`terms` holds a sign and a series' name: one, or two for a within-subject difference.
 
-    A sample of variances has the locations of its `effects`.
+    A sample of variances has the locations of its `effects`. One that is `weighted` has only locations with both.
     """
 
-    name: str
-    terms: list[tuple[int, str]]
-    out: Path
-    record: RunRecord
-    effects: "CompletedSample | None" = None
-    weighted: bool = False
+    prefix, precision = "sub-", np.float32
 
-    @cached_property
-    def variances(self) -> "CompletedSample | None":
-        """The variance maps, if they were completed. Those of a difference add up."""
-        names = {series.effect: name for name, series in self.record.series.items()}
-        if not all(name in names for _, name in self.terms):
-            return None
-        terms = [(1, names[name]) for _, name in self.terms]
-        return CompletedSample(terms[0][1], terms, self.out, self.record, self)
-
-    @property
-    def copies(self) -> Copies:
-        return Copies(self.out, self.record.imputations, self.record.compact)
-
-    @property
-    def series(self) -> list[SeriesRecord]:
-        return [self.record.series[name] for _, name in self.terms]
-
-    @property
-    def subjects(self) -> list[str]:
-        return sorted(set.intersection(*(set(series.maps) for series in self.series)))
+    def __init__(self, name: str, terms: list[tuple[int, str]], out: Path, record: RunRecord) -> None:
+        self.name, self.terms, self.out, self.record = name, terms, out, record
+        self.series, self.m, self.rims = [record.series[name] for _, name in terms], record.imputations, record.rims
+        self.subjects = sorted(set.intersection(*(set(series.maps) for series in self.series)))
+        self.copies, self.design = Copies(out, self.m, record.compact), self.series[0].design
+        self.names = {int(label): name for label, name in self.series[0].regions.items()}
+        self.command = record.command or ["himce-bids", "BIDS_DIR", str(out), "participant"]
+        self.weighted = False
+        self.effects: StoredMaps | None = None
+        self.variances: StoredMaps | None = None
+        names = {series.effect: name for name, series in record.series.items()}
+        if all(name in names for _, name in terms):  # the variances of a difference add up
+            self.variances = StoredMaps(names[terms[0][1]], [(1, names[name]) for _, name in terms], out, record)
+            self.variances.effects = self
 
     def _qc(self, name: str, ending: str) -> Path:
         return self.out / "qc" / f"{name}_desc-{ending}{self.record.series[name].qc_extension}"
 
     @cached_property
-    def space(self) -> Space:
-        series = self.series[0]
-        return open_space(
-            series.kind,
-            [self._qc(self.terms[0][1], "reason_dseg")],
-            list(map(Path, self.record.meshes)),
-            series.entities.get("space", ""),
-            series.entities.get("hemi"),
-        )
+    def space(self) -> MapSpace:  # type: ignore[override]
+        series, reference = self.series[0], self._qc(self.terms[0][1], "reason_dseg")
+        template, side = series.entities.get("space", ""), series.entities.get("hemi")
+        return open_space(series.kind, [reference], list(map(Path, self.record.meshes)), template, side)
 
-    @cached_property
-    def locations(self) -> Array:
-        """Where every completed map has a value, and a variance if it is `weighted`."""
-        if self.effects:
-            return self.effects.locations
-        terms = self.terms + (self.variances.terms if self.variances and self.weighted else [])
-        reasons = [self.space.read(self._qc(name, "reason_dseg")).values for _, name in terms]
-        return np.flatnonzero(np.logical_and.reduce([usable(codes) for codes in reasons]))
-
-    @cached_property
-    def coverage(self) -> Array:
-        """The share of subjects with data, at every location of the space."""
-        return self.space.read(self._qc(self.terms[0][1], "coverage_statmap")).values
+    def quality_map(self, ending: str) -> Array:
+        return self.space.read(self._qc(self.terms[0][1], ending)).values
 
     def cohort_mean(self) -> Array | None:
         """Kept only for volumes in an unknown template, and not by format 1."""
-        path = self._qc(self.terms[0][1], "mean_statmap")
-        return self.space.read(path).values if path.exists() else None
+        return self.quality_map("mean_statmap") if self._qc(self.terms[0][1], "mean_statmap").exists() else None
+
+    def _reasons(self, terms: list[tuple[int, str]]) -> Array:
+        return np.array([self.space.read(self._qc(name, "reason_dseg")).values for _, name in terms])
 
     @cached_property
-    def labels(self) -> Array:
-        return self.space.read(self._qc(self.terms[0][1], "atlas_dseg")).values[self.locations].astype(int)
+    def locations(self) -> Array:  # type: ignore[override]
+        if self.effects:
+            return self.effects.locations
+        terms = self.terms + (self.variances.terms if self.variances and self.weighted else [])
+        return np.flatnonzero(usable(self._reasons(terms)).all(0))
 
     @cached_property
-    def recovered(self) -> Array:
-        """Which of the sample's locations lie outside the intersection mask."""
-        reasons = [self.space.read(self._qc(name, "reason_dseg")).values[self.locations] for _, name in self.terms]
-        return np.any(np.equal(reasons, Reason.IMPUTED), axis=0)
+    def labels(self) -> Array:  # type: ignore[override]
+        return self.quality_map("atlas_dseg")[self.locations].astype(int)
 
     @cached_property
-    def adjacency(self) -> sparse.csr_array:
-        return adjacency_of(self.space.neighbours(self.locations), len(self.locations))
-
-    @property
-    def extent_power(self) -> float:
-        return EXTENT_POWER if self.space.unit == "voxel" else SHEET_EXTENT_POWER
-
-    @cached_property
-    def regions(self) -> tuple[Array, Array, Array]:
-        """The ROIs' labels, each location's place among them, and their sizes."""
-        return np.unique(self.labels, return_inverse=True, return_counts=True)
-
-    def roi_names(self, labels: Iterable[int]) -> list[str]:
-        return [self.series[0].regions[str(label)] for label in labels]
-
-    def roi_means(self, values: Array) -> Array:
-        return np.bincount(self.regions[1], values) / self.regions[2]
+    def recovered(self) -> Array:  # type: ignore[override]
+        return np.any(self._reasons(self.terms)[:, self.locations] == Reason.IMPUTED, axis=0)
 
     def files(self, subject: str) -> list[File]:
         return [File(self.out, PurePosixPath(series.maps[subject])) for series in self.series]
@@ -150,7 +108,6 @@ class CompletedSample:
         return self.space.read(self.out / path).values[self.locations]
 
     def imputed(self, subject: str) -> list[Array]:
-        """Per term, which of the sample's locations were imputed for a subject."""
         masks = (self._read(summary_path(file, *IMPUTED_MASK)) for file in self.files(subject))
         return [np.flatnonzero(mask > 0).astype(np.int32) for mask in masks]
 
@@ -160,7 +117,6 @@ class CompletedSample:
         return [{row["subject"].removeprefix("sub-"): row["kind"] for row in table.get("rims", [])} for table in tables]
 
     def kept_rims(self, subject: str) -> list[tuple[Array, Array, bool]]:
-        """Per term with a spoiled rim: its locations that were not replaced, their expected error, and if noisy."""
         found = []
         for (sign, _), file, kinds in zip(self.terms, self.files(subject), self._rim_kinds, strict=True):
             if subject in kinds:
@@ -171,8 +127,6 @@ class CompletedSample:
         return found
 
     def mean_rows(self, subjects: list[str], threads: int) -> Iterator[Array]:
-        """Each subject's mean over the imputations."""
-
         def row(subject: str) -> Array:
             means = (self._read(summary_path(file, *MEAN)).astype(float) for file in self.files(subject))
             return np.sum([sign * mean for (sign, _), mean in zip(self.terms, means, strict=True)], axis=0)
@@ -180,8 +134,6 @@ class CompletedSample:
         return in_threads(row, subjects, threads)
 
     def rows(self, numbers: range, subjects: list[str], threads: int) -> Iterator[Array]:
-        """Each subject's values (imputations, locations) in some of the imputations."""
-
         def read(sign: int, file: File) -> Array:
             values = self.copies.draws_at(file, self.space, self.locations, numbers)
             if not (whole := np.isfinite(values).all(1)).all():
@@ -201,7 +153,7 @@ class CompletedSample:
 
 def choose_samples(
     out: Path, record: RunRecord, queries: list[Query], difference: list[str] | None
-) -> list[CompletedSample]:
+) -> list[StoredMaps]:
     """One sample per series. Sessions are never stacked: one subject's maps are not independent."""
     chosen = {
         name: series
@@ -214,7 +166,7 @@ def choose_samples(
             f"No imputed series matches. {out} has: {some(record.series, 20)}. Change --select or --session-label."
         )
     if not difference:
-        return [CompletedSample(name, [(1, name)], out, record) for name in chosen]
+        return [StoredMaps(name, [(1, name)], out, record) for name in chosen]
     later, earlier = (label.removeprefix("ses-") for label in difference)
     if later == earlier:
         raise UsageError("--session-difference needs two different sessions.")
@@ -223,7 +175,7 @@ def choose_samples(
         rest = frozenset((key, value) for key, value in series.entities.items() if key != "ses")
         sessions[rest, series.kind][series.entities.get("ses", "")] = name
     samples = [
-        CompletedSample(
+        StoredMaps(
             by_session[later].replace(f"ses-{alphanumeric(later)}", f"ses-{alphanumeric(f'{later}Minus{earlier}')}"),
             [(1, by_session[later]), (-1, by_session[earlier])],
             out,

@@ -15,7 +15,7 @@ import numpy as np
 from isal import igzip
 
 from ...formats.files import image_files
-from ...formats.maps import Map, Space
+from ...formats.maps import Map, MapSpace
 from ...formats.spaces import open_space
 from ...inputs.bids.names import File
 from ...runtime.arrays import Array
@@ -55,11 +55,11 @@ class Copies:
         parts = {ending + BLANK: igzip.compress(blank, mtime=0) for ending, blank in blanks.items()}
         save(self.folders[0], file.sibling(), parts | {".npy": content.getvalue()})
 
-    def _parts(self, file: File, space: Space) -> tuple[Array, Array, Array]:
+    def _parts(self, file: File, space: MapSpace) -> tuple[Array, Array, Array]:
         mean, mask = (space.read(self.out / summary_path(file, *kind)).values for kind in (MEAN, IMPUTED_MASK))
         return mean, np.flatnonzero(mask > 0), np.load(self.files(file)[0], mmap_mode="r")
 
-    def read(self, file: File, space: Space, number: int) -> Array:
+    def read(self, file: File, space: MapSpace, number: int) -> Array:
         """The values of one copy, counted from 0."""
         if not self.compact:
             return space.read(self.folders[number] / file.relative).values
@@ -67,7 +67,7 @@ class Copies:
         values[locations] = draws[number]
         return values
 
-    def draws_at(self, file: File, space: Space, locations: Array, numbers: range | None = None) -> Array:
+    def draws_at(self, file: File, space: MapSpace, locations: Array, numbers: range | None = None) -> Array:
         """The values (copies, locations) of some copies, or of all, at ascending locations."""
         numbers = numbers or range(self.m)
         if not self.compact:

@@ -1,16 +1,19 @@
 """The disk and memory that a run will need."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
-from ...cohort.coverage import Reason
+from ...cohort.cohort import Cohort
 from ...imputation.patches import PATCH_COLUMNS
 from ...imputation.plan import CHAINS
-from ...inputs.bids.cohort import Cohort, CohortSeries
 from ...runtime.options import Resources
 from ...runtime.parallel import cpu_count
 
 # The interpreter with the imaging and plotting libraries, as measured in benchmarks/speed.py.
 MAIN_MB = 300
+# The report and the other small files.
+REPORT_BYTES = 5 * 2**20
 # Rehearsals add at most this many copies of the cohort's gaps to the checkpoints.
 REHEARSED = 4
 # A worker holds the interpreter, NumPy and SciPy. Its patch is copied for each chain, and so many more times for work
@@ -20,29 +23,16 @@ WORKER_MB, PATCH_COPIES = 150, 16
 INDEX_BYTES, INDEX_SHARES = 60, 2
 
 
-def gap_count(part: CohortSeries) -> int:
-    return int((len(part.files) - part.observed[part.reasons == Reason.IMPUTED].astype(int)).sum())
-
-
-def disk_bytes(cohorts: list[Cohort], subjects: set[str], compact: bool) -> tuple[int, int]:
-    """Bytes of output for the given subjects, and of checkpoints."""
-    output, work = 5 * 2**20, 0
-    for cohort in cohorts:
-        m, width = cohort.settings.m, np.dtype(cohort.dtype).itemsize
-        for part in cohort.parts:
-            file = next(iter(part.series.maps.values()))
-            # Measured values hardly compress, and the background almost vanishes.
-            stored = np.count_nonzero(part.observed) if file.extension.endswith((".gz", ".gii")) else cohort.space.size
-            mask = cohort.space.size // (1 if file.extension in (".nii", ".hdr") else 30)
-            draws, copies = gap_count(part) * width * m // len(part.files), 0 if compact else m
-            each = (copies + 1) * stored * width + max(copies, 1) * (mask + 3 * 4096) + draws * compact
-            output += len(subjects & set(part.files)) * each
-            work += gap_count(part) * width * (max(m, CHAINS) + REHEARSED * CHAINS)
-    return int(output), int(work)
+def checkpoint_bytes(cohorts: Iterable[Cohort]) -> int:
+    return sum(
+        part.gap_count * np.dtype(cohort.dtype).itemsize * (max(cohort.settings.m, CHAINS) + REHEARSED * CHAINS)
+        for cohort in cohorts
+        for part in cohort.parts
+    )
 
 
 def memory_mb(cohort: Cohort, resources: Resources) -> int:
-    gaps, width = sum(map(gap_count, cohort.parts)), np.dtype(cohort.dtype).itemsize
+    gaps, width = sum(part.gap_count for part in cohort.parts), np.dtype(cohort.dtype).itemsize
     columns = sum(len(part.locations) for part in cohort.parts)
     buffers = (
         len(cohort.subjects) * columns * width,

@@ -13,6 +13,7 @@ from filelock import FileLock, Timeout
 from ...formats.files import read_json
 from ...runtime.atomic import PARTIAL
 from ...runtime.errors import CannotCreate, InputOutputError
+from ...runtime.options import Resources
 
 _OWN_FOLDERS = ("derivatives", "draws", "logs", "qc", "group", "work")
 
@@ -93,3 +94,9 @@ def staging(folder: Path) -> Iterator[Path]:
         for path in created:
             with suppress(OSError):  # it has its content
                 path.rmdir()
+
+
+def check_locations(out: Path, resources: Resources, protected: Sequence[Path]) -> None:
+    check_location(out, protected)
+    if resources.work_dir:
+        check_location(resources.work_dir, protected, "work folder")

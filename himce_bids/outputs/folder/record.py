@@ -28,7 +28,7 @@ class DamagedRecord(DataError):
 
 @dataclass(frozen=True)
 class SeriesRecord:
-    """What the group level needs to know of a series. A table's measures leave it empty.
+    """What the group level needs to know of a series. A table's measures have no maps.
 
     `maps` holds each subject's path below an imputation's folder, `design` its row of the imputation model, and
     `regions` the atlas's names by label. A series of variances names its `effect` series.
@@ -97,7 +97,7 @@ class RunRecord:
 
     @property
     def subjects(self) -> list[str]:
-        return sorted({subject for series in self.series.values() for subject in series.maps})
+        return sorted({subject for series in self.series.values() for subject in series.maps or series.design})
 
     def write(self, out: Path) -> None:
         write_json(out / RECORD, asdict(self))

@@ -1,17 +1,18 @@
 """The files of the M completed datasets, and of each subject's summary maps."""
 
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 
 from ...formats.maps import Map
 from ...imputation.edges.rims import LEAST_LOSS, Rim
+from ...inputs.bids.maps import MapSeries
 from ...inputs.bids.names import File
 from ...runtime.arrays import Array
 from ...runtime.atomic import write_json
 from ..folder.copies import Copies, save
-from ..folder.names import GAP, REPLACED_RIM, RIM, SUMMARIES, with_extension
+from ..folder.names import GAP, QC_MAPS, REPLACED_RIM, RIM, SUMMARIES, with_extension
 
 
 def spatial_metadata(file: File, metadata: dict[str, Any]) -> dict[str, Any]:
@@ -61,3 +62,10 @@ def write_rim(out: Path, file: File, source: Map, rim: Rim) -> None:
     text = f"The estimated share of signal lost in the spoiled rims of gaps: at least {LEAST_LOSS} there, 0 elsewhere."
     about = {"Description": text, "RimKind": rim.kind, "Sources": [f"bids:input:{file.relative}"]}
     write_json(out / with_extension(file.derived(*RIM), ".json"), about)
+
+
+def write_cohort_maps(out: Path, part: MapSeries, labels: Array, mean: Array | None) -> None:
+    like, coverage = part.space.read(part.space.reference), (part.observed / len(part.subjects)).astype("f4")
+    for ending, values in zip(QC_MAPS, (coverage, part.reasons, labels, mean), strict=True):
+        if values is not None:
+            save(out, PurePosixPath(f"qc/{part.name}_desc-{ending}"), like.derive(values))

@@ -7,10 +7,10 @@ from typing import Any
 import pandas as pd
 
 from ..._version import __version__
+from ...cohort.design.participants import Participants
 from ...formats.files import read_json, split_extension
 from ...formats.table_writer import write_table
 from ...inputs.bids.names import BIDS_VERSION, File
-from ...inputs.tables.subjects import Participants
 from ...runtime.atomic import write_json, write_text
 from ..folder.copies import Copies
 from ..folder.names import DATASET_FILES, DRAWS, EACH_IMPUTATION

@@ -15,7 +15,7 @@ from ...runtime.atomic import atomic_write, write_bytes, write_json, write_text
 from ...runtime.errors import DataError, UsageError, some
 from ...runtime.events import Events, Progress
 from ...runtime.threads import in_threads
-from ..completed.maps import CompletedSample
+from ..completed.maps import StoredMaps
 from ..folder.copies import save
 from ..folder.names import BLANK
 from .descriptions import copy_heading
@@ -45,7 +45,7 @@ def _copy(source: Path, target: Path, number: int, m: int) -> None:
 
 
 def export_datasets(
-    samples: Sequence[CompletedSample], numbers: list[int], destination: Path, threads: int, progress: Progress
+    samples: Sequence[StoredMaps], numbers: list[int], destination: Path, threads: int, progress: Progress
 ) -> None:
     record, copies = samples[0].record, samples[0].copies
     wanted = {sample.terms[0][1] for sample in samples}
@@ -67,7 +67,7 @@ def export_datasets(
             if (source := copies.folders[0 if copies.compact else number] / name).exists():
                 _copy(source, _folder(destination, number) / name, number, copies.m)
 
-    def expand(item: tuple[CompletedSample, str]) -> None:
+    def expand(item: tuple[StoredMaps, str]) -> None:
         file = item[0].files(item[1])[0]
         for number, parts in zip(numbers, copies.expand(file, item[0].space.reference, numbers), strict=True):
             save(_folder(destination, number), file.sibling(), parts)
@@ -79,7 +79,7 @@ def export_datasets(
                 advance()
 
 
-def _stack_names(samples: Sequence[CompletedSample], subjects: list[str]) -> list[str]:
+def _stack_names(samples: Sequence[StoredMaps], subjects: list[str]) -> list[str]:
     """The maps' own name without `sub-`, or the series' name where that would not tell the stacks apart."""
     found = []
     for sample in samples:
@@ -92,7 +92,7 @@ def _stack_names(samples: Sequence[CompletedSample], subjects: list[str]) -> lis
 
 
 def export_stacks(
-    samples: Sequence[CompletedSample], numbers: list[int], destination: Path, events: Events, progress: Progress
+    samples: Sequence[StoredMaps], numbers: list[int], destination: Path, events: Events, progress: Progress
 ) -> list[str]:
     """Returns the subjects, in the stacks' order."""
     out, everyone = samples[0].out, {subject for sample in samples for subject in sample.subjects}

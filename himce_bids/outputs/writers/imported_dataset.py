@@ -10,11 +10,11 @@ from ...formats.table_writer import write_table
 from ...inputs.bids.names import BIDS_VERSION
 from ...inputs.importing.listing import Covariates
 from ...inputs.importing.packages import variance_of
-from ...inputs.importing.sources import Entry
+from ...inputs.importing.sources import Entry, entries_by_subject
 from ...inputs.importing.study import EXTENSIONS, ImportedStudy
 from ...inputs.tables.subjects import column_descriptions, match_labels
 from ...runtime.atomic import write_bytes, write_json, write_text
-from ...runtime.errors import DataError, HimceError, Problems, some
+from ...runtime.errors import DataError, for_subjects, some
 from ...runtime.events import Events, Progress
 from ...runtime.options import MESHES
 from ..folder.names import with_extension
@@ -82,16 +82,14 @@ def _write_covariates(root: Path, entries: list[Entry], covariates: Covariates |
 def write_dataset(root: Path, name: str, study: ImportedStudy, events: Events, progress: Progress) -> pd.DataFrame:
     """Returns the table of which file came from where."""
     _write_covariates(root, study.entries, study.covariates, events)
-    rows, errors, problems = [], dict[str, HimceError](), Problems()
-    with progress("Copying maps", len(study.entries)) as advance:
-        for entry in study.entries:
-            try:
-                rows += _write_entry(root, study, entry)
-            except HimceError as error:
-                errors[entry.subject] = error
-            advance()
-    problems.add_by_fault(errors)
-    problems.raise_any()
+    entries, rows = entries_by_subject(study.entries), list[dict[str, str]]()
+
+    def write(subject: str) -> None:
+        rows.extend(row for entry in entries[subject] for row in _write_entry(root, study, entry))
+        advance()
+
+    with progress("Copying subjects' maps", len(entries)) as advance:
+        for_subjects(write, entries)
     for side, content in study.meshes.items():
         write_bytes(root / MESHES / f"hemi-{side}_space-{study.space}.surf.gii", content)
     sources = pd.DataFrame(rows)

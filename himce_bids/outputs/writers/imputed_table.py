@@ -3,48 +3,64 @@
 import hashlib
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...cohort.settings import identity_of, settings_for
+from ...cohort.cohort import Cohort
 from ...formats.table_writer import inert, inert_frame, tab_separated
-from ...imputation.completion import Completion
-from ...inputs.tables.cohort import TableCohort
+from ...imputation.impute import Imputed, Workspace
 from ...inputs.tables.layout import ColumnRoles, Layout
+from ...runtime.arrays import Array
 from ...runtime.atomic import atomic_write, write_json
-from ...runtime.options import Imputing
-from ..folder.names import REPORT_FILES, qc_files
-from ..folder.record import RunRecord, SeriesRecord
+from ..folder.checksums import QC, checksum_file
+from ..folder.names import REPORT_FILES
+from ..folder.record import RunRecord
+from .writer import Checksummed, Writer, series_record
 
 IMPUTED_TABLE = "imputed.tsv"
 
 
-def write_imputed_table(path: Path, layout: Layout, m: int, finished: list[tuple[TableCohort, Completion]]) -> None:
-    """The original as imputation 0, then each completed table."""
-    cells = []
-    for cohort, completion in finished:
-        for i, j, draws in completion.cells(np.arange(len(layout.subjects))):
-            headers, rows = cohort.measure.headers[cohort.columns[j]], cohort.measure.rows[i, cohort.columns[j]]
-            cells += [(name, rows[headers == name], draws[:, headers == name]) for name in np.unique(headers)]
-    frame = inert_frame(layout.frame)
-    values = {inert(name): frame[inert(name)].to_numpy(object, copy=True) for name, _, _ in cells}
-    if layout.descriptions:
-        write_json(path.with_suffix(".json"), layout.descriptions)
-    with atomic_write(path) as file:
-        for number in range(m + 1):
-            for name, rows, draws in cells if number else ():
-                values[inert(name)][rows] = draws[number - 1]
-            index = pd.DataFrame({".imp": number, ".id": layout.frame.index + 1})
-            table = pd.concat([index, frame.assign(**values)], axis=1)
-            file.write(tab_separated(table, absent="NA", header=number == 0).encode())
+class TableWriter(Writer):
+    def __init__(self, out: Path, cohorts: list[Cohort], layout: Layout, columns: ColumnRoles) -> None:
+        self.out, self.cohorts, self.layout, self.columns = out, cohorts, layout, columns
+        self.subjects, self.m, self._text = set(layout.subjects), cohorts[0].settings.m, tab_separated(layout.frame)
+        self.groups = {"table": Checksummed([IMPUTED_TABLE, *["imputed.json"] * bool(layout.descriptions)], {})}
+        self._cells: list[tuple[str, Array, Array]] = []
 
+    def planned(self, identity: dict[str, Any]) -> RunRecord:
+        identity = identity | {
+            "table": hashlib.sha256(self._text.encode()).hexdigest(),
+            "columns": {key: str(value) for key, value in asdict(self.columns).items() if key != "covariate_table"},
+        }
+        files = [*self.groups["table"].files, *REPORT_FILES, *self.quality_files, *map(checksum_file, ("table", QC))]
+        series = {part.name: series_record(cohort, part) for cohort in self.cohorts for part in cohort.parts}
+        return RunRecord(identity, self.m, files, series)
 
-def planned_table_record(cohorts: list[TableCohort], columns: ColumnRoles, options: Imputing) -> RunRecord:
-    identity = identity_of(settings_for(options), options) | {
-        "table": hashlib.sha256(tab_separated(cohorts[0].layout.frame).encode()).hexdigest(),
-        "columns": {key: str(value) for key, value in asdict(columns).items() if key != "covariate_table"},
-    }
-    files = [IMPUTED_TABLE, *REPORT_FILES, *(file for cohort in cohorts for file in qc_files(cohort.name))]
-    files += ["imputed.json"] * bool(cohorts[0].layout.descriptions)
-    return RunRecord(identity, options.imputations, files, {cohort.name: SeriesRecord() for cohort in cohorts})
+    def output_bytes(self) -> int:
+        return (self.m + 1) * (len(self._text) + 20 * sum(cohort.parts[0].gap_count for cohort in self.cohorts))
+
+    def write(self, imputed: Imputed, pending: set[str], workspace: Workspace) -> None:
+        """The original as imputation 0, then each completed table."""
+        layout, locations = self.layout, imputed.cohort.locations
+        cells = layout.measures[self.cohorts.index(imputed.cohort)]
+        for i, j, draws in imputed.completion.cells(np.arange(len(layout.subjects))):
+            headers, rows = cells.headers[locations[j]], cells.rows[i, locations[j]]
+            self._cells += [(name, rows[headers == name], draws[:, headers == name]) for name in np.unique(headers)]
+        if imputed.cohort is not self.cohorts[-1]:
+            return
+        frame = inert_frame(layout.frame)
+        values = {inert(name): frame[inert(name)].to_numpy(object, copy=True) for name, _, _ in self._cells}
+        if layout.descriptions:
+            write_json(self.out / "imputed.json", layout.descriptions)
+        with atomic_write(self.out / IMPUTED_TABLE) as file:
+            for number in range(self.m + 1):
+                for name, rows, draws in self._cells if number else ():
+                    values[inert(name)][rows] = draws[number - 1]
+                index = pd.DataFrame({".imp": number, ".id": layout.frame.index + 1})
+                table = pd.concat([index, frame.assign(**values)], axis=1)
+                file.write(tab_separated(table, absent="NA", header=number == 0).encode())
+
+    def finish(self, record: RunRecord) -> list[str]:
+        return [f"Completed tables: {self.out / IMPUTED_TABLE}"]

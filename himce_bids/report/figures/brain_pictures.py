@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from scipy import ndimage
 
-from ...formats.maps import View
 from ...runtime.arrays import Array
 from .charts import DOTS_PER_INCH, WIDTH, png
 from .layers import Backdrop, Layer
+from .views import View
 
 # In pixels: the tallest view, the room between views, above the first row, and for the colour bars or the legend.
 TALLEST, BETWEEN, HEADER, BARS, LEGEND = 190, 14, 38, 110, 190

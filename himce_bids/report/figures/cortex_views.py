@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ...formats.maps import View
 from ...runtime.arrays import Array
 from ...spaces.mesh import triangle_sides
 
@@ -61,7 +60,8 @@ class Cortex:
         shade = np.where(front >= 0, np.sum(light[self.faces[face]] * mix[sample], axis=1), np.nan)
         return index.reshape(height, width), shade.reshape(height, width)
 
-    def views(self, side: str | None) -> list[View]:
+    def views(self, side: str | None) -> list[tuple[str, Array, tuple[str, str], Array]]:
+        """From four sides: the title, each pixel's location, the directions at the left and right, and the shade."""
         coords, normals, sulci = self._inflated()
         coords = (coords - coords.mean(0)) * (PIXELS / np.ptp(coords, axis=0).max())
         outward, name = (1 if side == "R" else -1), {"L": "Left ", "R": "Right "}.get(side or "", "")
@@ -77,5 +77,5 @@ class Cortex:
             screen = np.c_[forwards * coords[:, 1], down, sign * coords[:, axis]]
             light = (0.45 + 0.5 * abs(normals[:, axis])) * np.where(sulci, 0.82, 1)
             index, shade = self._render(screen - screen.min(0), light)
-            views.append(View(name + title, index, ends=("P", "A") if forwards > 0 else ("A", "P"), shade=shade))
+            views.append((name + title, index, ("P", "A") if forwards > 0 else ("A", "P"), shade))
         return views

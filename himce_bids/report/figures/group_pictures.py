@@ -3,28 +3,29 @@
 import numpy as np
 
 from ...group.findings import Findings
-from ...outputs.completed.maps import CompletedSample
+from ...outputs.completed.maps import StoredMaps
 from ...runtime.arrays import Array
 from . import brain_pictures
 from .layers import Backdrop, backdrop, group_layers, known_anatomy
 from .viewer import viewer_data
+from .views import views
 
 TESTS = {"cluster": "By cluster mass", "tfce": "By TFCE", "voxel": "By the maximum"}
 # The viewer lists so many clusters' peaks.
 PEAKS = 20
 
 
-def backdrop_of(sample: CompletedSample) -> Backdrop:
-    has_data = sample.coverage > 0
+def backdrop_of(sample: StoredMaps) -> Backdrop:
+    has_data = sample.quality_map("coverage_statmap") > 0
     anatomy = known_anatomy(sample.space, sample.series[0].entities.get("space", ""), has_data)
     return backdrop(has_data, anatomy, sample.cohort_mean())
 
 
 def contrast_pictures(
-    sample: CompletedSample, found: Findings, recovered: Array, alpha: float, behind: Backdrop
+    sample: StoredMaps, found: Findings, recovered: Array, alpha: float, behind: Backdrop
 ) -> dict[str, bytes]:
     """Files by the ends of their names."""
-    space, has_data = sample.space, sample.coverage > 0
+    space, has_data = sample.space, sample.quality_map("coverage_statmap") > 0
 
     def spread_out(values: Array) -> Array:
         full = np.full(space.size, False if values.dtype == bool else np.nan)
@@ -33,7 +34,7 @@ def contrast_pictures(
 
     def drawn(masks: list[Array], rows: slice) -> bytes:
         weight = np.sum([mask / max(mask.sum(), 1) for mask in masks], axis=0)
-        return brain_pictures.picture(space.views(has_data, weight, 6), layers[rows], behind)
+        return brain_pictures.picture(views(space, has_data, weight, 6), layers[rows], behind)
 
     passes = {
         title: spread_out(found.maps[name] <= alpha)

@@ -7,14 +7,18 @@ import numpy as np
 from matplotlib.colors import ListedColormap
 
 from ...cohort.coverage import MEANINGS, Reason
-from ...formats.maps import Space
+from ...cohort.measure import Measure
 from ...runtime.arrays import Array
+from ...spaces.space import Space
+from ...spaces.volume import Voxels
 from .anatomy import Anatomy, anatomy_of
 
 REASON_COLOURS = ("#ffffff", "#ffffff", "#2a6fb0", "#f2c46b", "#e08a1e", "#a8d5c5", "#c0272d", "#8d7fb5", "#7a5230")
 # A layer's values are coded from 1 to this, and 0 is where it shows nothing.
 CODES = 255
 FLAT = 0.86
+# The mean of so many subjects is enough for a background.
+AVERAGED = 100
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,16 @@ class Backdrop:
 
 def known_anatomy(space: Space, name: str, has_data: Array) -> Anatomy | None:
     some = np.flatnonzero(has_data)[:: np.count_nonzero(has_data) // 2000 + 1]
-    return anatomy_of(name, space.coordinates(some)) if space.unit == "voxel" else None
+    return anatomy_of(name, space.coordinates(some)) if isinstance(space, Voxels) else None
+
+
+def mean_map(part: Measure) -> Array:
+    totals, counts = np.zeros((2, part.space.size))
+    for subject in list(part.measured)[:: len(part.measured) // AVERAGED + 1]:
+        seen = part.seen(subject)
+        totals[seen] += part.values(subject)[seen]
+        counts += seen
+    return (totals / np.maximum(counts, 1)).astype("f4")
 
 
 def backdrop(has_data: Array, anatomy: Anatomy | None = None, mean: Array | None = None) -> Backdrop:

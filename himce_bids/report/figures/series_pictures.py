@@ -1,37 +1,45 @@
-"""The pictures of the brain for one series, and its viewer."""
+"""The pictures of one series' coverage and most affected subjects, and its viewer."""
 
 import numpy as np
 
 from ...cohort.coverage import Reason
-from ...qc.summary import Example, SeriesEvidence
+from ...cohort.measure import Measure
+from ...imputation.impute import Imputed
 from ...runtime.arrays import Array
+from ...spaces.space import BrainSpace, Space
 from . import brain_pictures
-from .layers import coverage_layers, example_layers
+from .layers import Backdrop, coverage_layers, example_layers
 from .viewer import viewer_data
+from .views import views
+
+EXAMPLES = 3
 
 
-def _middle(series: SeriesEvidence, locations: Array) -> int | None:
+def _middle(space: Space, locations: Array) -> int | None:
     """The location in the thick of some others: the one with the most of them within 15 mm."""
-    if series.space is None or not len(locations):
+    if not isinstance(space, BrainSpace) or not len(locations):
         return None
-    some = locations[:: len(locations) // 500 + 1]
-    points = series.space.coordinates(some)
-    return int(some[(np.linalg.norm(points[:, None] - points, axis=2) < 15).sum(1).argmax()])
+    few = locations[:: len(locations) // 500 + 1]
+    points = space.coordinates(few)
+    return int(few[(np.linalg.norm(points[:, None] - points, axis=2) < 15).sum(1).argmax()])
 
 
-def series_pictures(series: SeriesEvidence, examples: list[Example]) -> tuple[dict[str, bytes], bytes | None]:
-    has_data, n = series.observed > 0, len(series.subjects)
-    lacking = np.where(series.reasons == Reason.IMPUTED, n - series.observed, 0)
+def series_pictures(
+    imputed: Imputed, part: Measure, behind: Backdrop
+) -> tuple[dict[str, bytes], list[str], bytes | None]:
+    """The pictures by name, the subjects that they show, and the viewer."""
+    space, has_data, n = part.space, part.observed > 0, len(part.subjects)
+    lacking = np.where(part.reasons == Reason.IMPUTED, n - part.observed, 0)
     worst = np.flatnonzero(lacking >= max(lacking.max() / 2, 1))
-    layers = {"The cohort": coverage_layers(series.observed, n, series.reasons, _middle(series, worst))}
-    views = series.views(has_data, lacking, 6)
-    pictures = {"coverage": brain_pictures.picture(views, layers["The cohort"], series.backdrop)}
-    for number, example in enumerate(examples, 1):
-        focus = _middle(series, example.locations)
-        found = example_layers(example.before, example.locations, example.draws, series.value_units, focus)
-        views = series.views(has_data, np.bincount(example.locations, minlength=len(has_data)), 5)
-        layers[example.subject], pictures[f"example{number}"] = (
-            found,
-            brain_pictures.picture(views, found, series.backdrop),
-        )
-    return pictures, viewer_data(series.space, has_data, layers, series.backdrop) if series.space else None
+    cohort, examples = coverage_layers(part.observed, n, part.reasons, _middle(space, worst)), {}
+    pictures = {"coverage": brain_pictures.picture(views(space, has_data, lacking, 6), cohort, behind)}
+    gaps = np.array([np.count_nonzero(part.holds(hole)) for hole in imputed.completion.plan.wanted])
+    for i, drawn in imputed.completion.by_subject([i for i in np.argsort(-gaps, kind="stable")[:EXAMPLES] if gaps[i]]):
+        subject, (locations, draws) = imputed.cohort.subjects[i], part.draws_of(*drawn)
+        if len(locations):
+            before = np.where(part.seen(subject), part.values(subject), np.nan)
+            layers = example_layers(before, locations, draws, part.units, _middle(space, locations))
+            examples[imputed.cohort.prefix + subject] = layers
+            shown = views(space, has_data, np.bincount(locations, minlength=space.size), 5)
+            pictures[f"example{len(examples)}"] = brain_pictures.picture(shown, layers, behind)
+    return pictures, list(examples), viewer_data(space, has_data, {"The cohort": cohort} | examples, behind)

@@ -14,9 +14,11 @@ from typing import Any
 import numpy as np
 from nibabel import affines
 
-from ...formats.maps import Space
 from ...runtime.arrays import Array
+from ...spaces.space import Space
+from ...spaces.volume import Voxels
 from .layers import Backdrop, Layer
+from .views import box_around
 
 # A finer grid is thinned to at most this many voxels along an axis, which keeps a layer under half a megabyte.
 MOST_VOXELS = 130
@@ -31,10 +33,10 @@ def viewer_data(
     behind: Backdrop,
     places: Sequence[tuple[str, Array]] = (),
 ) -> bytes | None:
-    """JSON with the `layers` under their headings, and named coordinates to go to. None on a surface."""
-    box = space.box(has_data)
-    if box is None:
+    """JSON with the `layers` under their headings, and named coordinates to go to. None except for volumes."""
+    if not isinstance(space, Voxels):
         return None
+    box = box_around(space, has_data)
     stride = -(-np.array(box.numbers.shape) // MOST_VOXELS)
     numbers, affine = box.numbers[:: stride[0], :: stride[1], :: stride[2]], box.affine * [*stride, 1]
     volumes: dict[str, str] = {}

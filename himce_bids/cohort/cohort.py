@@ -1,0 +1,113 @@
+"""A checked cohort: its subjects, their data and gaps, and what is to be imputed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import TYPE_CHECKING, Generic, TypeVar
+
+import numpy as np
+
+from ..runtime import limits
+from ..runtime.arrays import Array
+from ..runtime.errors import DataError, Problems
+from ..runtime.events import Events
+from ..spaces.geometry import Geometry, Repeated
+from ..spaces.space import Atlas
+from .coverage import Reason, classify, in_model
+from .measure import UNBOUNDED, Measure
+from .settings import Settings
+
+if TYPE_CHECKING:
+    from .design.participants import Participants
+
+M = TypeVar("M", bound=Measure, covariant=True)
+
+
+@dataclass(eq=False)
+class Cohort(Generic[M]):
+    """What is imputed together: one measure, or the same one in several sessions. X is the imputation's design.
+
+    Only `allowed` locations are modelled, and only `chosen` ones imputed, if at least `floor` subjects have them.
+    `rims` is the option of that name, for data that can have rims. `basis` is that of `Block`.
+    """
+
+    parts: Sequence[M]
+    subjects: list[str]
+    atlas: Atlas
+    X: Array
+    settings: Settings
+    events: Events
+    covariates: Sequence[str] = ()
+    participants: "Participants | None" = None
+    allowed: Array | np.bool = np.True_
+    chosen: Array | np.bool = np.True_
+    floor: int = 0
+    rims: str | None = None
+    basis: Array | None = None
+    prefix: str = ""  # of the subjects' labels, wherever users read them
+
+    def __post_init__(self) -> None:
+        self.space, self.dtype = self.parts[0].space, np.result_type(*(part.dtype for part in self.parts))
+        self.floor = self.floor or max(limits.OBSERVED, self.X.shape[1] + 3)
+        problems, start = Problems(), 0
+        for part in self.parts:
+            with problems.collect():
+                part.check(self.settings.support)
+        problems.raise_any()
+        self.bounds = self._known_bounds()
+        for part in self.parts:
+            self._classify(part, start)
+            start += len(part.locations)
+        self.events.note(
+            f"A {self.space.unit} is imputed if at least {self.settings.min_coverage:.0%} of subjects, and no fewer "
+            f"than {self.floor}, have it."
+        )
+
+    def _known_bounds(self) -> Array:
+        """The range (2, locations) of a known kind of measure. Values outside it mean other units, or z scores."""
+        first, (lows, highs) = self.parts[0], zip(*(part.span for part in self.parts), strict=True)
+        known = np.reshape(first.known if self.settings.known_bounds else UNBOUNDED, (2, -1))
+        low, high = reduce(np.fmin, lows), reduce(np.fmax, highs)
+        slack = first.overshoot * (high - low)
+        beyond = (low < known[0] - slack) | (high > known[1] + slack)
+        if beyond.any():
+            least, most = np.broadcast_to(known, (2, len(beyond)))[:, beyond.argmax()]
+            low, high = (np.broadcast_to(end, beyond.shape)[beyond] for end in (low, high))
+            self.events.warn(
+                f"Such values should lie in {least:g} to {most:g}, but these span {low.min():.3g} to {high.max():.3g}, "
+                "so their draws are not bounded. Set limits with --bounds."
+            )
+        bounds = np.where(beyond, np.reshape(UNBOUNDED, (2, 1)), known)
+        for least, most in np.unique(bounds[:, np.isfinite(bounds[0])], axis=1).T:
+            words = f"between {least:g} and {most:g}" if np.isfinite(most) else f"at {least:g} or above"
+            self.events.note(f"Draws are kept {words}, where that is the range of the kind of measure.")
+        return np.broadcast_to(bounds, (2, self.space.size))
+
+    def _classify(self, part: Measure, start: int) -> None:
+        share, allowed = self.settings.min_coverage, self.allowed & ~self.atlas.wall
+        reasons = classify(part.observed, len(part.subjects), share, self.floor, allowed, self.chosen)
+        if lost := np.count_nonzero(in_model(reasons) & ~part.room):
+            self.events.warn(
+                f"{lost:,} voxels of {part.name} are not imputed, as they lie beyond some maps' bounding boxes "
+                "and each output keeps its input's extent. To recover them, pad those maps to the common box."
+            )
+        reasons[~part.room & (part.observed > 0)] = Reason.CROPPED
+        part.reasons, part.locations, part.start = reasons, np.flatnonzero(in_model(reasons)), start
+        if not len(part.locations):
+            raise DataError(
+                f"No {self.space.unit} of {part.name} is seen in {self.floor} subjects and in a share of {share:g} of "
+                f"them{' inside --mask' * (not self.allowed.all())}. Check that the subjects' data are aligned, use "
+                "fewer covariates, or lower --min-coverage."
+            )
+
+    @property
+    def locations(self) -> Array:
+        """Each column's location."""
+        return np.concatenate([part.locations for part in self.parts])
+
+    def geometry(self) -> Geometry:
+        if len(self.parts) == 1:
+            return self.space.geometry(self.locations)
+        places, place = np.unique(self.locations, return_inverse=True)
+        time = np.repeat(np.arange(len(self.parts)), [len(part.locations) for part in self.parts])
+        return Repeated(self.space.geometry(places), place, time, np.arange(float(len(self.parts))))

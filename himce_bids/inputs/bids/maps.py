@@ -1,0 +1,71 @@
+"""A series of maps as a measure."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...cohort.measure import UNBOUNDED, Measure
+from ...engine.transforms import Support
+from ...formats.files import derived_extension, split_extension
+from ...formats.maps import Map, MapSpace
+from ...runtime.arrays import Array
+from ...runtime.errors import DataError, for_subjects
+from .gaps import ScannedMap, checksum
+from .names import File
+from .series import Series
+
+
+@dataclass(eq=False)
+class MapSeries(Measure):
+    """`files` names every map to write, including those of absent sessions. Variances have their `effect`."""
+
+    series: Series
+    space: MapSpace
+    scans: dict[str, ScannedMap]
+    sidecars: dict[str, dict[str, Any]]
+    files: dict[str, File]
+    effect: "MapSeries | None" = None
+    overshoot = 0.25  # resampling leaves a little
+
+    def __post_init__(self) -> None:
+        self.name, self.subjects, self.measured = self.series.name, list(self.files), self.scans
+        self.known, self.room = self.series.producer.bounds or UNBOUNDED, self.space.shared
+        self.dtype = np.result_type(*{scan.dtype for scan in self.scans.values()})
+        self.template = self.series.entities.get("space", "")
+        named = {str(sidecar.get("Units", "")) for sidecar in self.sidecars.values()}
+        self.units = (named.pop()[:24] if len(named) == 1 else "") or "the map's units"
+        self.qc_extension = derived_extension(split_extension(self.space.reference.name)[1])
+
+    def seen(self, subject: str) -> Array:
+        return self.scans[subject].seen if subject in self.scans else np.zeros(self.space.size, bool)
+
+    def masks(self, subject: str) -> list[File]:
+        return self.scans[subject].masks if subject in self.scans else []
+
+    def read(self, subject: str) -> Map:
+        """A subject's map, still as it was scanned. An absent one is all NaN, in another subject's format."""
+        if subject not in self.scans:
+            like = self.read(next(iter(self.scans)))
+            return replace(like, values=np.full_like(like.values, np.nan))
+        path = self.files[subject].path
+        found = self.space.read(path)
+        if checksum(found.values) != self.scans[subject].checksum:
+            raise DataError(f"{path} changed during the run. Run again with --overwrite once the input is final.")
+        return found
+
+    def values(self, subject: str) -> Array:
+        return self.read(subject).values
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return min(scan.low for scan in self.scans.values()), max(scan.high for scan in self.scans.values())
+
+    def check(self, support: Support) -> None:
+        def check_one(subject: str) -> None:
+            support.check(np.array([self.scans[subject].low, self.scans[subject].high]), str(self.files[subject].path))
+
+        for_subjects(check_one, self.scans)
+
+    def subject_columns(self) -> dict[str, list[str]]:
+        return {"mask": [self.scans[one].mask_names if one in self.scans else "none" for one in self.subjects]}

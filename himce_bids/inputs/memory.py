@@ -1,0 +1,48 @@
+"""Arrays and frames in memory as cohorts."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..cohort.cohort import Cohort
+from ..cohort.measure import ArrayMeasure
+from ..cohort.settings import Settings
+from ..runtime.arrays import Array
+from ..runtime.errors import DataError, some
+from ..runtime.events import Events
+from ..spaces.geometry import Geometry, Points, Repeated, unordered
+from ..spaces.space import Atlas, Space
+
+
+@dataclass(eq=False)
+class ArraySpace(Space):
+    """The locations of Y (n, places), or of Y (n, places, times) in its order."""
+
+    Y: Array
+    coords: Array | None
+    times: Array | None
+    unit = "column"
+
+    def __post_init__(self) -> None:
+        self.size = self.Y[0].size
+
+    def geometry(self, locations: Array) -> Geometry:
+        """All locations are modelled."""
+        places = self.Y.shape[1]
+        space = (
+            unordered(np.moveaxis(self.Y, 1, -1).reshape(-1, places)) if self.coords is None else Points(self.coords)
+        )
+        return space if self.times is None else Repeated(space, *np.divmod(locations, len(self.times)), self.times)
+
+
+def array_cohort(space: ArraySpace, names: Any, X: Array, settings: Settings, basis: Array | None) -> Cohort:
+    """Every column must be imputed, so the floor is the least that the model allows. `names` label the columns."""
+    subjects, floor = list(map(str, range(len(X)))), X.shape[1] + 2
+    measure = ArrayMeasure("Y", space, subjects, space.Y.reshape(len(X), -1))
+    if len(scarce := np.flatnonzero(measure.observed < min(floor, len(X)))):
+        raise DataError(
+            f"Columns {some(scarce if names is None else names[scarce])} of Y have fewer than {floor} observed values, "
+            f"the least for {floor - 3} covariates. Drop those columns, or use fewer covariates."
+        )
+    return Cohort([measure], subjects, Atlas.whole(space.size), X, settings, Events(), floor=floor, basis=basis)

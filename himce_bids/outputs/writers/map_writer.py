@@ -1,0 +1,132 @@
+"""Completed maps as BIDS datasets."""
+
+import hashlib
+import json
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from ...cohort.cohort import Cohort
+from ...imputation.coupling import learn_coupling
+from ...imputation.impute import Imputed, Workspace
+from ...inputs.bids.maps import MapSeries
+from ...runtime.arrays import Array
+from ...runtime.options import Inputs
+from ...runtime.spill import Spill
+from ...runtime.threads import in_threads
+from ..folder.checksums import QC, checksum_file
+from ..folder.copies import Copies
+from ..folder.names import DATASET_FILES, EACH_IMPUTATION, REPORT_FILES, map_files, mask_files, stored
+from ..folder.record import RunRecord
+from .completed_maps import write_completed, write_rim
+from .descriptions import write_descriptions
+from .masks import mask_uses, write_mask
+from .writer import Checksummed, Writer, series_record
+
+
+def _digest(*arrays: Array) -> str:
+    return hashlib.sha256(b"".join(np.ascontiguousarray(array).tobytes() for array in arrays)).hexdigest()[:16]
+
+
+def _digests(cohort: Cohort, part: MapSeries) -> dict[str, Any]:
+    """Of every input that shapes a series' output."""
+    sample = np.arange(0, part.space.size, part.space.size // 5000 + 1)
+    return {
+        "covariate values": _digest(cohort.X.round(8) + 0.0),
+        "atlas": _digest(cohort.atlas.labels),
+        "grid or mesh": _digest(part.space.coordinates(sample).round(3) + 0.0),
+        "mask or ROIs": _digest(part.reasons),
+        "sidecars or ROI names": _digest(np.array(json.dumps([part.sidecars, cohort.atlas.names]))),
+        "maps": {str(part.files[subject].relative): scan.digest[:16] for subject, scan in part.scans.items()},
+    }
+
+
+class MapWriter(Writer):
+    def __init__(self, copies: Copies, cohorts: list[Cohort[MapSeries]], subjects: set[str], inputs: Inputs) -> None:
+        self.out, self.copies, self.cohorts, self.subjects, self.inputs = copies.out, copies, cohorts, subjects, inputs
+        self.parts = {part: cohort for cohort in cohorts for part in cohort.parts}
+        self.masks = mask_uses(self.parts)
+        self.groups = {
+            f"sub-{subject}": Checksummed(stored(files, copies.compact), self._sources(subject))
+            for subject, files in self._subject_files(copies.compact).items()
+            if subject in subjects
+        }
+
+    def _subject_files(self, compact: bool) -> dict[str, list[str]]:
+        files: dict[str, list[str]] = defaultdict(list)
+        for subject, file in (item for part in self.parts for item in part.files.items()):
+            files[subject] += map_files(file, compact)
+        for mask, _ in self.masks:
+            files[mask.subject] += mask_files(mask)
+        return files
+
+    def _files(self, compact: bool) -> list[str]:
+        files = [prefix + name for prefix in ("", EACH_IMPUTATION) for name in DATASET_FILES] + REPORT_FILES
+        for subject, names in self._subject_files(compact).items():
+            files += [checksum_file(f"sub-{subject}"), *names]
+        return sorted(set(stored([*files, checksum_file(QC), *self.quality_files], compact)))
+
+    def _sources(self, subject: str) -> dict[str, str]:
+        """The checksums of a subject's maps and masks."""
+        root, scans = self.inputs.bids_dir, [part.scans[subject] for part in self.parts if subject in part.scans]
+        return {
+            (path.relative_to(root) if path.is_relative_to(root) else path.absolute()).as_posix(): digest
+            for scan in scans
+            for path, digest in scan.sources.items()
+        }
+
+    def planned(self, identity: dict[str, Any]) -> RunRecord:
+        inputs, compact, series = self.inputs, self.copies.compact, {}
+        identity = identity | {name: getattr(inputs, name) for name in ("missing", "rims", "joint_sessions")}
+        identity |= {"compact": compact, "series": {part.name: _digests(own, part) for part, own in self.parts.items()}}
+        for part, cohort in self.parts.items():
+            maps = {subject: str(file.relative) for subject, file in part.files.items()}
+            about = {name: getattr(part.series, name) for name in ("entities", "kind", "effect")}
+            series[part.name] = series_record(cohort, part, qc_extension=part.qc_extension, maps=maps, **about)
+        derivatives, meshes = ([str(path.resolve()) for path in own] for own in (inputs.derivatives, inputs.meshes))
+        return RunRecord(identity, self.copies.m, self._files(compact), series, derivatives=derivatives, meshes=meshes)
+
+    def output_bytes(self) -> int:
+        total, m, compact = 0, self.copies.m, self.copies.compact
+        for part in self.parts:
+            extension, width, size = part.series.first.extension, np.dtype(part.dtype).itemsize, part.space.size
+            # Measured values hardly compress, and the background almost vanishes.
+            kept = np.count_nonzero(part.observed) if extension.endswith((".gz", ".gii")) else size
+            mask = size // (1 if extension in (".nii", ".hdr") else 30)
+            draws, copies = part.gap_count * width * m // len(part.files), 0 if compact else m
+            each = (copies + 1) * kept * width + max(copies, 1) * (mask + 3 * 4096) + draws * compact
+            total += len(self.subjects & set(part.files)) * int(each)
+        return total
+
+    def write(self, imputed: Imputed, pending: set[str], workspace: Workspace) -> None:
+        cohort, threads = imputed.cohort, workspace.threads(imputed.cohort)
+        ties = {part: learn_coupling(part.effect, part, cohort.subjects) for part in cohort.parts if part.effect}
+
+        def write(item: tuple[int, tuple[Array, Array]]) -> None:
+            subject = cohort.subjects[item[0]]
+            for part in (part for part in cohort.parts if subject in part.files):
+                place, (locations, draws) = (part.files[subject], part.read(subject)), part.draws_of(*item[1])
+                if part.effect and len(locations):
+                    effects = self.copies.draws_at(part.effect.files[subject], part.space, locations)
+                    span = (scan.low, scan.high) if (scan := part.scans.get(subject)) else part.span
+                    draws = ties[part].apply(item[0], locations, effects, draws, span)
+                write_completed(
+                    self.copies, *place, locations, draws, part.seen(subject), part.sidecars.get(subject, {})
+                )
+                if len((rim := imputed.screened.rim(part, subject)).cells):
+                    write_rim(self.out, *place, rim)
+
+        rows = [i for i, subject in enumerate(cohort.subjects) if f"sub-{subject}" in pending]
+        with workspace.progress("Writing maps", len(rows)) as advance:
+            drawn = imputed.completion.by_subject(rows, Spill(workspace.resources.share, workspace.scratch))
+            for _ in in_threads(write, drawn, threads):
+                advance()
+        if cohort is self.cohorts[-1]:  # maps of several cohorts may share a mask
+            masks = [item for item in self.masks if f"sub-{item[0].subject}" in pending]
+            list(in_threads(lambda item: write_mask(self.copies, item[0], item[1], cohort.events), masks, threads))
+
+    def finish(self, record: RunRecord) -> list[str]:
+        tables = [cohort.participants for cohort in self.cohorts if cohort.participants]
+        write_descriptions(self.copies, record, self.inputs.bids_dir, self._files(False), tables)
+        return []
