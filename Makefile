@@ -28,5 +28,5 @@ $(VENV)/app: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/tools: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[test,lint,docs]'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[test,lint,docs]'
 	touch $@ $(VENV)/app

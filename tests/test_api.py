@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cohorts import lattice
+from scipy.spatial.distance import cdist
 
 from himce_bids import impute
 from himce_bids.engine.methods import METHODS
@@ -157,3 +158,13 @@ def test_arguments_of_a_wrong_type_raise_value_errors(rng, wrong):
 def test_numbers_in_untyped_columns_are_numbers(rng, kind):
     Y, X = pd.DataFrame(np.r_[rng.random((11, 3)), [[np.nan, 1, 1]]]), pd.DataFrame({"dose": np.arange(12) % 5 / 2})
     np.testing.assert_array_equal(impute(Y.astype(object), X.astype(kind), m=2).completed, impute(Y, X, m=2).completed)
+
+
+def test_an_outlier_beside_a_gap_does_not_spoil_it(rng):
+    coords = np.argwhere(np.ones((10, 8))).astype(float)
+    truth = rng.multivariate_normal(np.zeros(80), np.exp(-((cdist(coords, coords) / 3) ** 2)) + 1e-3 * np.eye(80), 30)
+    hidden = (np.arange(30) < 6)[:, None] & (coords[:, 0] < 3)
+    clean = np.where(hidden, np.nan, truth)
+    spiked = clean + 6 * np.eye(30, 80, 25) * (np.arange(30) < 6)[:, None]
+    errors = [np.std((impute(Y, coords=coords).completed.mean(0) - truth)[hidden]) for Y in (clean, spiked)]
+    assert errors[1] < 1.5 * errors[0]

@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -154,13 +155,17 @@ def test_the_python_snippets(rng):
     assert np.isfinite(eval(*fenced("spatiotemporal", "python"), names).completed).all()
 
 
-def test_no_printed_command_escapes_these_tests():
+def test_no_printed_command_escapes_these_tests(monkeypatch, capsys):
     """The recipes of packages.md run in tests/workflows/test_import.py. Benchmarks only get --help."""
     others = set(PAGES) - {"tutorial", "packages", "architecture"}
     lines = {line for page in others for block in blocks(page) if block not in APP_BLOCKS for line in block}
     lines -= set(blocks("outputs")[0])  # a tree of files
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
     for line in sorted(line for line in lines if not line.startswith(NOT_RUN_HERE)):
         program, script, *words = line.split()
         assert program == "python" and script.startswith("benchmarks/"), line
-        usage = subprocess.check_output([sys.executable, ROOT / script, "--help"], text=True)
+        monkeypatch.setattr(sys, "argv", [script, "--help"])
+        with pytest.raises(SystemExit, match="0"):
+            runpy.run_path(str(ROOT / script), run_name="__main__")
+        usage = capsys.readouterr().out
         assert all(word in usage for word in words if word.startswith("--")), line

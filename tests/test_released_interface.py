@@ -178,3 +178,18 @@ def test_both_forms_of_format_2_are_exported(unpack, run):
     mean = load(next(Path("compact").glob("sub-01/func/*desc-mean_statmap.nii.gz")))
     np.testing.assert_allclose(np.mean(list(map(load, maps)), axis=0), mean, atol=1e-6)
     assert len(maps) == 3 and mean.all()
+
+
+@pytest.mark.parametrize("archive", ["format1_tables", "format2"])
+@pytest.mark.parametrize("out, series, column", [("wide", "table", "left1"), ("long", "score", "score")])
+def test_stored_tables_get_a_group_level(unpack, run, archive, out, series, column):
+    unpack(archive)
+    assert "imputation model" not in run(f"himce table {out}.tsv {out} group --model age --permutations 19")
+    stored = pd.read_csv(f"{out}/imputed.tsv", sep="\t").query("`.imp` > 0")
+    stored = stored.query("tract == 'left' and node == 1") if out == "long" else stored
+    slopes = [np.polyfit(own["age"], own[column], 1)[0] for _, own in stored.groupby(".imp")]
+    found = pd.read_csv(f"{out}/group/{series}_contrast-age_results.tsv", sep="\t")
+    assert (
+        found["effect"][1] == pytest.approx(np.mean(slopes))
+        and "Group analysis" in Path(out, "report.html").read_text()
+    )

@@ -121,7 +121,8 @@ def impute(
     transform : str
         `none`, `log`, `logit` or `normal-scores`, undone after imputing.
     bounds : (low, high)
-        Limits for imputed values; either may be infinite.
+        Limits for imputed values; either may be infinite. By default, a frame's columns that are named after a
+        known measure, such as FA or thickness, keep its range.
     donors : int
         If positive, predictive mean matching with this many candidate donors.
     times : (times,) array
@@ -155,7 +156,16 @@ def impute(
 
     located = coords is not None and chosen.is_default and np.isnan(given).any()
     space = ArraySpace(given, _coordinates(coords, given.shape[1], "coords", "columns") if located else None, ticks)
-    settings = Settings(chosen, m, seed, support, validate=False, min_coverage=0, one_block=not chosen.is_default)
+    settings = Settings(
+        chosen,
+        m,
+        seed,
+        support,
+        validate=False,
+        min_coverage=0,
+        one_block=not chosen.is_default,
+        known_bounds=bounds is None,
+    )
     cohort = array_cohort(space, labels[1], covariates, settings, basis)
     completed = np.repeat(given.reshape(1, n, -1), m, axis=0)
     if np.isnan(given).any():
@@ -164,6 +174,8 @@ def impute(
             _check_patches(completion.cohort_draws)
             for rows, columns, draws in completion.cells(np.arange(n)):
                 completed[:, rows, columns] = draws
+        for text in (item["text"] for item in cohort.events.items if item["level"] == "warning"):
+            warnings.warn(text.replace("--bounds", "bounds"), stacklevel=2)
     return Imputation(completed.reshape(m, *given.shape), np.isnan(given), method, labels)
 
 

@@ -6,7 +6,18 @@ from typing import Any
 
 from .._version import __version__
 from ..runtime.errors import UnknownLevel
-from .common import ANALYSIS_LEVELS, Options, Parser, add_imputing, add_resources, add_running, add_testing, build, path
+from .common import (
+    ANALYSIS_LEVELS,
+    Options,
+    Parser,
+    add_imputing,
+    add_resources,
+    add_running,
+    add_testing,
+    build,
+    path,
+    repeatable,
+)
 from .exits import finish
 
 
@@ -40,6 +51,9 @@ def build_parser() -> Parser:
     default = "(default: every series of known scalar maps in a shared space)"
     add.values("--select", "KEY=VALUE", f"entities to match, such as contrast=faces or run=1,2 {default}")
     add.value("--bids-filter-file", "FILE", "JSON file of entities to match")
+    add.value(
+        "--bids-database-dir", "DIR", "keep pybids's index there, and use it again while the dataset is unchanged"
+    )
     add.values("--join", "ENTITY", "take maps that differ in these entities for one series")
     add.values("--session-label", "LABEL", "sessions to use")
     add.values("--participant-label", "LABEL", "whose files to write; the model still sees the whole cohort")
@@ -69,17 +83,6 @@ def build_parser() -> Parser:
     return parser
 
 
-def _command(argv: list[str]) -> list[str]:
-    """The command as a message may repeat it: for the whole cohort."""
-    words, skipping = ["himce-bids"], False
-    for word in argv:
-        if word.startswith("-"):
-            skipping = word.replace("_", "-").startswith(("--participant-label", "--overwrite"))
-        if not skipping:
-            words.append(word)
-    return words
-
-
 def _run(argv: list[str]) -> Any:
     arguments = build_parser().read(argv)
     if arguments.analysis_level not in ANALYSIS_LEVELS:
@@ -87,7 +90,7 @@ def _run(argv: list[str]) -> Any:
     from ..runtime.options import Imputing, Inputs, Testing
     from .terminal import start
 
-    call, inputs = start(arguments, _command(argv)), build(Inputs, arguments)
+    call, inputs = start(arguments, repeatable("himce-bids", argv)), build(Inputs, arguments)
     if arguments.analysis_level == "group":
         from ..workflows import group
 

@@ -7,7 +7,7 @@ from .._version import __version__
 from .common import ANALYSIS_LEVELS, path
 
 # Boutiques requires a File input to exist, and these are folders that the app creates.
-CREATED = ("output_dir", "work_dir")
+CREATED = ("output_dir", "work_dir", "bids_database_dir")
 EXIT_CODES = {
     16: "Invalid dataset",
     17: "Unknown analysis level",

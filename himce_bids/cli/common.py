@@ -29,7 +29,11 @@ class Parser(argparse.ArgumentParser):
             name, equals, value = word.partition("=")
             return name.replace("_", "-") + equals + value if word.startswith("--") else word
 
-        return self.parse_args(list(map(hyphenated, argv)))
+        words = list(map(hyphenated, argv))
+        arguments, rest = self.parse_known_args(words)
+        if getattr(arguments, "level", "") is None and len(rest) == 1 and rest[0] in ANALYSIS_LEVELS:
+            arguments.level = rest.pop()  # argparse takes an optional positional only before the options
+        return self.parse_args(words) if rest else arguments
 
 
 def path(text: str) -> Path:
@@ -55,6 +59,17 @@ class Options:
 
     def choice(self, name: str, choices: str, text: str, **more: Any) -> None:
         self.group.add_argument(name, choices=choices.split(), help=text, **more)
+
+
+def repeatable(program: str, argv: list[str]) -> list[str]:
+    """The command as a message may repeat it: for the whole cohort, and without --overwrite."""
+    words, skipping = [program], False
+    for word in argv:
+        name = word.replace("_", "-")
+        skipping = name == "--participant-label" if word.startswith("-") else skipping
+        if not skipping and not name.startswith(("--participant-label=", "--overwrite")):
+            words.append(word)
+    return words
 
 
 def build(kind: type[T], arguments: argparse.Namespace) -> T:

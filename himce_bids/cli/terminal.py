@@ -3,6 +3,7 @@
 import argparse
 import logging
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -64,19 +65,19 @@ def progress(description: str, total: int) -> Iterator[Callable[[], None]]:
 
 @contextmanager
 def _shown(description: str, total: int) -> Iterator[Callable[[], None]]:
-    """A bar on a terminal; in a log, one line at the start and one at every quarter."""
+    """A bar on a terminal; in a log, one line at the start and one at every quarter of a long step."""
     if console.is_terminal:
         columns = [description, BarColumn(), *[MofNCompleteColumn()] * bool(total), TimeElapsedColumn()]
         with Progress(*columns, console=console, transient=not total) as bar:  # type: ignore[arg-type]
             task = bar.add_task(description, total=total or None)
             yield lambda: bar.advance(task)
         return
-    done = 0
+    done, begun = 0, time.monotonic()
 
     def advance() -> None:
         nonlocal done
         done += 1
-        if total >= 100 and 4 * done // total > 4 * (done - 1) // total:
+        if time.monotonic() > begun + 10 and 4 * done // total > 4 * (done - 1) // total:
             console.print(f"  {done} of {total}")
 
     console.print(f"{description}{f' ({total})' * bool(total)} ...")

@@ -3,7 +3,19 @@
 from typing import Any
 
 from .._version import __version__
-from .common import Options, Parser, add_imputing, add_pooling, add_resources, build, path
+from .common import (
+    ANALYSIS_LEVELS,
+    Options,
+    Parser,
+    add_imputing,
+    add_pooling,
+    add_resources,
+    add_running,
+    add_testing,
+    build,
+    path,
+    repeatable,
+)
 from .exits import finish
 
 SPREADS = {
@@ -23,13 +35,14 @@ def _add_demo(command: Parser) -> None:
 
 
 def _add_table(command: Parser) -> None:
-    command.usage, add = "himce table IN.tsv OUT_DIR [options]", Options(command)
+    command.usage, add = "himce table IN.tsv OUT_DIR [participant|group] [options]", Options(command)
     command.description = (
         "A wide table has one row per subject. With --block or --position the table is long, and each value column is "
-        "imputed apart."
+        "imputed apart. The participant level imputes, and the group level tests every column or position."
     )
     add.value("table", "IN.tsv", "a TSV or CSV file", path)
     add.value("output_dir", "OUT_DIR", "the output folder", path)
+    add.value("level", "LEVEL", "participant (default) or group", nargs="?", choices=ANALYSIS_LEVELS)
     add.value("--id", "COLUMN", "subject identifiers (default: participant_id or the like)")
     add.values("--values", "COLUMN", "columns to impute (default: all other numeric ones)")
     add.value("--block", "COLUMN", "long tables: the tract, sensor or ROI")
@@ -37,8 +50,10 @@ def _add_table(command: Parser) -> None:
     add.value("--split-names", "SEPARATOR", "wide tables: read a name such as CST_12 as block and position")
     add.value("--covariate-table", "FILE", "a further table with one row per subject")
     add.choice("--decimal", ". ,", "the decimal mark, where the table leaves it in doubt", metavar="MARK")
-    add.flag("--overwrite", "replace an earlier run with other inputs or settings")
+    add.values("--exclude-participant", "LABEL", "who is left out of the model and the output")
+    add_running(command)
     add_imputing(command)
+    add_testing(command)
     add_resources(command)
 
 
@@ -84,7 +99,7 @@ def build_parser() -> Parser:
     parser.add_argument("--version", action="version", version=f"himce-bids {__version__}")
     command = parser.add_subparsers(dest="command", required=True).add_parser
     _add_demo(command("demo", help="simulate a cohort, run both levels, and score them against the truth"))
-    _add_table(command("table", help="impute a wide or long TSV or CSV table"))
+    _add_table(command("table", help="impute and analyse a wide or long TSV or CSV table"))
     _add_import(command("import", help="make a dataset of maps from FSL, SPM, AFNI, CAT12 or FreeSurfer"))
     _add_export(command("export", help="write the imputations as datasets, or as stacks for other tools"))
     _add_pool(command("pool", help="pool maps that FSL, SPM, AFNI or nilearn made on each imputation"))
@@ -93,10 +108,10 @@ def build_parser() -> Parser:
 
 def _run(argv: list[str]) -> Any:
     arguments = build_parser().read(argv)
-    from ..runtime.options import Importing, Imputing
+    from ..runtime.options import Importing, Imputing, Testing
     from .terminal import start
 
-    call = start(arguments)
+    call = start(arguments, repeatable("himce", argv))
     if arguments.command == "pool":
         from ..workflows import pool
 
@@ -119,9 +134,10 @@ def _run(argv: list[str]) -> Any:
     from ..inputs.tables.layout import ColumnRoles
     from ..workflows import table
 
-    return table.run(
-        arguments.table, arguments.output_dir, build(ColumnRoles, arguments), build(Imputing, arguments), call
-    )
+    given = arguments.table, arguments.output_dir, build(ColumnRoles, arguments)
+    if arguments.level == "group":
+        return table.analyse(*given, build(Testing, arguments), call)
+    return table.impute(*given, build(Imputing, arguments), call)
 
 
 def main(argv: list[str] | None = None) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..runtime import limits
 from ..runtime.arrays import Array
-from ..runtime.errors import DataError, Problems
+from ..runtime.errors import DataError, Problems, some
 from ..runtime.events import Events
 from ..spaces.geometry import Geometry, Repeated
 from ..spaces.space import Atlas
@@ -71,11 +71,11 @@ class Cohort(Generic[M]):
         slack = first.overshoot * (high - low)
         beyond = (low < known[0] - slack) | (high > known[1] + slack)
         if beyond.any():
-            least, most = np.broadcast_to(known, (2, len(beyond)))[:, beyond.argmax()]
-            low, high = (np.broadcast_to(end, beyond.shape)[beyond] for end in (low, high))
+            at = beyond.argmax()
+            least, most, lowest, highest = (np.broadcast_to(end, beyond.shape)[at] for end in (*known, low, high))
             self.events.warn(
-                f"Such values should lie in {least:g} to {most:g}, but these span {low.min():.3g} to {high.max():.3g}, "
-                "so their draws are not bounded. Set limits with --bounds."
+                f"{first.name_at(at)} should lie in {least:g} to {most:g}, by its name, but spans {lowest:.3g} to "
+                f"{highest:.3g}. Draws of such measures are not bounded; set limits with --bounds."
             )
         bounds = np.where(beyond, np.reshape(UNBOUNDED, (2, 1)), known)
         for least, most in np.unique(bounds[:, np.isfinite(bounds[0])], axis=1).T:
@@ -93,6 +93,9 @@ class Cohort(Generic[M]):
             )
         reasons[~part.room & (part.observed > 0)] = Reason.CROPPED
         part.reasons, part.locations, part.start = reasons, np.flatnonzero(in_model(reasons)), start
+        if len(thin := np.flatnonzero((reasons == Reason.IMPUTED) & (part.observed < limits.OBSERVED))):
+            names = some(dict.fromkeys(map(part.name_at, thin.tolist())))
+            self.events.warn(f"Fewer than {limits.OBSERVED} subjects have {names}, so its draws are mere guesses.")
         if not len(part.locations):
             raise DataError(
                 f"No {self.space.unit} of {part.name} is seen in {self.floor} subjects and in a share of {share:g} of "

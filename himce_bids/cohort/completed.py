@@ -11,7 +11,13 @@ from scipy import sparse
 
 from ..inference.clusters import adjacency_of
 from ..runtime.arrays import Array
-from ..spaces.space import Space
+from ..spaces.space import Atlas, Space
+from .measure import ArrayMeasure
+
+
+def rerun(command: Sequence[str], *flags: str, overwrite: bool = True) -> str:
+    """The command that imputes, with further flags; the last --model given is the one that counts."""
+    return shlex.join([*command, *flags, *["--overwrite"] * overwrite])
 
 
 class Completed(ABC):
@@ -33,6 +39,7 @@ class Completed(ABC):
     command: Sequence[str] = ()
     variances: "Completed | None" = None
     precision: Any = np.float64  # of the mean imputation that is permuted
+    order: Array | slice = slice(None)  # of the space's locations in a table of results
     prefix = ""
     rims: str | None = None
 
@@ -52,10 +59,6 @@ class Completed(ABC):
         """Per term with a spoiled rim: its places that were not replaced, their expected error, and if noisy."""
         return []
 
-    def rerun(self, *flags: str, overwrite: bool = True) -> str:
-        """The command that imputes, with further flags; the last --model given is the one that counts."""
-        return shlex.join([*self.command, *flags, *["--overwrite"] * overwrite])
-
     @cached_property
     def adjacency(self) -> sparse.csr_array | None:
         pairs = self.space.neighbours(self.locations)
@@ -71,3 +74,33 @@ class Completed(ABC):
 
     def roi_means(self, values: Array) -> Array:
         return np.bincount(self.regions[1], values) / self.regions[2]
+
+
+class CompletedArray(Completed):
+    """A measure in memory, and the `draws` (m, gaps) for its gaps in row-major order; NaN where there are none."""
+
+    def __init__(
+        self, measure: ArrayMeasure, draws: Array, atlas: Atlas, design: Mapping[str, Sequence[float]]
+    ) -> None:
+        self.measure, self.draws, self.design, self.m = measure, draws, design, len(draws)
+        self.name, self.space, self.subjects, self.names = measure.name, measure.space, measure.subjects, atlas.names
+        gaps = np.isnan(measure.Y)
+        self._starts, lacking = np.r_[0, gaps.sum(1).cumsum()], np.nonzero(gaps)[1][np.isnan(draws).any(0)]
+        self.locations = np.setdiff1d(np.arange(self.space.size), lacking)
+        self.labels, self.recovered = atlas.labels[self.locations], gaps[:, self.locations].sum(0) > 0
+
+    def _filled(self, subject: str, draws: Array) -> Array:
+        i = self.measure.measured[subject]
+        rows = np.tile(self.measure.Y[i], (len(draws), 1))
+        rows[:, ~self.measure.seen(subject)] = draws[:, self._starts[i] : self._starts[i + 1]]
+        return rows[:, self.locations]
+
+    def rows(self, numbers: range, subjects: list[str], threads: int) -> Iterator[Array]:
+        return (self._filled(subject, self.draws[numbers.start : numbers.stop]) for subject in subjects)
+
+    def mean_rows(self, subjects: list[str], threads: int) -> Iterator[Array]:
+        mean = self.draws.mean(0, keepdims=True)
+        return (self._filled(subject, mean)[0] for subject in subjects)
+
+    def imputed(self, subject: str) -> list[Array]:
+        return [np.flatnonzero(~self.measure.seen(subject)[self.locations])]

@@ -1,7 +1,7 @@
 """One quantity that the subjects have at the locations of a space, with gaps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -55,6 +55,10 @@ class Measure(ABC):
     def check(self, support: Support) -> None:
         """Refuse the values that a transform cannot take."""
 
+    def name_at(self, location: int) -> str:
+        """For a message about one location."""
+        return self.name
+
     def subject_columns(self) -> dict[str, list[str]]:
         """What the report lists about each subject's source."""
         return {}
@@ -85,10 +89,13 @@ class Measure(ABC):
 
 
 class ArrayMeasure(Measure):
-    """Y (subjects, locations), with NaN in its gaps."""
+    """Y (subjects, locations), with NaN in its gaps. `headers` names each location's column."""
 
-    def __init__(self, name: str, space: Space, subjects: list[str], Y: Array, known: Any = UNBOUNDED) -> None:
+    def __init__(
+        self, name: str, space: Space, subjects: list[str], Y: Array, headers: Sequence[Any], known: Any = UNBOUNDED
+    ) -> None:
         self.name, self.space, self.subjects, self.Y, self.known, self.dtype = name, space, subjects, Y, known, Y.dtype
+        self.headers = headers
         self.measured: dict[str, int] = {subject: row for row, subject in enumerate(subjects)}
 
     def seen(self, subject: str) -> Array:
@@ -102,4 +109,8 @@ class ArrayMeasure(Measure):
         return np.fmin.reduce(self.Y), np.fmax.reduce(self.Y)
 
     def check(self, support: Support) -> None:
-        support.check(self.Y[~np.isnan(self.Y)], self.name)
+        for location, span in enumerate(np.transpose(self.span) if support.transform != "none" else ()):
+            support.check(span, self.name_at(location))
+
+    def name_at(self, location: int) -> str:
+        return f"column {self.headers[location]}"

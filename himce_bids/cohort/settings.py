@@ -18,7 +18,7 @@ class Settings:
     seed: int = 0
     support: Support = Support()  # noqa: RUF009
     validate: bool = True
-    screen: bool = False
+    screen: bool = True
     min_coverage: float = 0.5
     known_bounds: bool = True
     one_block: bool = False

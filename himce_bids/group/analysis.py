@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..cohort.completed import Completed
+from ..cohort.completed import Completed, rerun
 from ..cohort.design.contrasts import Contrast, check_rank, parse_contrasts
 from ..cohort.design.formulas import model_matrix
 from ..cohort.design.participants import Participants
@@ -53,7 +53,7 @@ def _congeniality(sample: Completed, matrix: pd.DataFrame, formula: str) -> list
         return []
     return [
         f"{some(lacking)} was not in the imputation model, which biases its test towards zero at imputed locations. "
-        f"To mend this, run: {sample.rerun('--model', formula)}"
+        f"To mend this, run: {rerun(sample.command, '--model', formula)}"
     ]
 
 

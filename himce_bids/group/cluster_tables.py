@@ -19,6 +19,9 @@ def _describe(sample: Completed, z: Array, members: Array, labels: Array, shares
     peaks = groups["height"].idxmax().to_numpy(int)
     table = pd.DataFrame({"peak": peaks, "size": groups.size().to_numpy(), "peak_z": z[peaks]})
     table = table.assign(**sample.space.describe(sample.locations[peaks]), roi=sample.roi_names(sample.labels[peaks]))
+    if "position" in table:
+        along = pd.Series(sample.space.describe(sample.locations[members])["position"]).groupby(labels)
+        table = table.assign(start=along.min().to_numpy(), end=along.max().to_numpy())
     table = table.join(groups[list(shares)].mean().reset_index(drop=True))
     if any(name.startswith("kept_at_shift") for name in shares):
         table["survives"] = (table.filter(like="kept_at_shift") >= 0.5).all(axis=1)

@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..cohort.completed import Completed, rerun
 from ..inference.permutation import corrected_maps
 from ..inference.rubin import Pooled, PooledTest
 from ..inference.thresholds import fdr_adjusted, passes_bonferroni, passes_fdr
 from ..runtime.arrays import Array
 from ..runtime.frames import records
-from ..spaces.space import PLURAL
+from ..spaces.space import PLURAL, BrainSpace
 from .analysis import GroupAnalysis
 from .cluster_tables import familywise_clusters, fdr_clusters
+from .familywise import SHOWN, TESTS, familywise_concerns, familywise_summary
 from .fit import GroupFit
 from .permutation import Permuted
 
@@ -44,7 +46,7 @@ def _rim_concerns(analysis: GroupAnalysis, name: str, risk: Array, passed: Array
     remedy = (
         "Too few subjects are sound there to replace them; leave those places out with --mask at the participant level"
         if analysis.sample.rims == "replace"
-        else f"To mend this, run: {analysis.sample.rerun('--rims', 'replace')}"
+        else f"To mend this, run: {rerun(analysis.sample.command, '--rims', 'replace')}"
     )
     return [
         f"Spoiled values beside gaps can bias the test of {name} at {risk.sum():,} "
@@ -57,11 +59,7 @@ def _rois(analysis: GroupAnalysis, fitted: GroupFit, at: int, permuted: Permuted
     (labels, _, sizes), share = analysis.sample.regions, analysis.sample.roi_means(fitted.imputed_share)
     mean, result = fitted.roi_means, fitted.rois[at]
     assert isinstance(mean, Pooled)
-    statistics = (
-        {"effect": result.effect, "se": np.sqrt(result.variance), "t": result.t}
-        if isinstance(result, Pooled)
-        else {"F": result.F}
-    )
+    statistics = _statistics(result)
     return pd.DataFrame(
         {
             "index": labels,
@@ -71,8 +69,6 @@ def _rois(analysis: GroupAnalysis, fitted: GroupFit, at: int, permuted: Permuted
             "mean": mean.effect,
             "mean_se": np.sqrt(mean.variance),
             **statistics,
-            "dof": result.dof,
-            "p": result.p,
             "p_fdr": fdr_adjusted(result.p),
             "fmi": result.fmi,
             **({"p_fwe": corrected_maps(result.z, permuted.rois, "t" in statistics, None)[0]} if permuted else {}),
@@ -89,7 +85,11 @@ def _gain(analysis: GroupAnalysis, fitted: GroupFit, at: int, result: Pooled | P
     ratio = pd.Series(np.sqrt(result.variance[gaps] / variance)).dropna() if isinstance(result, Pooled) else []
     gaps = recovered_locations(analysis, fitted)
     rows = [
-        ("Intersection mask", np.where(gaps, np.nan, result.p), np.nan),
+        (
+            "Intersection mask" if isinstance(analysis.sample.space, BrainSpace) else "Without gaps",
+            np.where(gaps, np.nan, result.p),
+            np.nan,
+        ),
         ("Available cases", available, 1 if len(ratio) else np.nan),
         ("Multiple imputation", result.p, np.median(ratio) if len(ratio) else np.nan),
     ]
@@ -124,126 +124,91 @@ def _enough(fmi: Array, m: int) -> tuple[str, int]:
     ), needed
 
 
+def _statistics(result: Pooled | PooledTest) -> dict[str, Array]:
+    if isinstance(result, Pooled):
+        return {
+            "effect": result.effect,
+            "se": np.sqrt(result.variance),
+            "t": result.t,
+            "dof": result.dof,
+            "p": result.p,
+        }
+    return {"F": result.F, "dof": result.dof, "p": result.p}
+
+
+def _results(sample: Completed, columns: dict[str, Array]) -> pd.DataFrame:
+    """A row for every location of the space, in the input's order; those that were not tested stay empty."""
+    places = pd.DataFrame(sample.space.describe(np.arange(sample.space.size)))
+    return places.join(pd.DataFrame(columns, sample.locations).astype({"n_observed": "Int64"})).iloc[sample.order]
+
+
+def _statement(analysis: GroupAnalysis, passed: Array, recovered: Array, tables: dict[str, pd.DataFrame]) -> str:
+    unit, count, clusters = analysis.sample.space.unit, passed.sum(), tables.get("clusters")
+    within = "" if clusters is None else f" in {len(clusters):,} cluster{'s' * (len(clusters) != 1)}"
+    gained = "lie outside the intersection mask" if isinstance(analysis.sample.space, BrainSpace) else "had gaps"
+    text = (
+        f"{count:,} {unit if count == 1 else PLURAL[unit]}{within} pass{'es' * int(count == 1)} FDR "
+        f"{analysis.options.alpha:g}; {passed[recovered].sum():,} of them {gained}."
+    )
+    if analysis.options.shift and count:
+        survivors = (tables["results"] if clusters is None else clusters)["survives"].sum()
+        text += f" {survivors:,} of {'them' if clusters is None else 'the clusters'} survive every shift."
+    return text
+
+
 def findings(analysis: GroupAnalysis, fitted: GroupFit, at: int, permuted: Permuted | None) -> Findings:
-    options, contrast, gaps = analysis.options, analysis.contrasts[at], fitted.imputed_share > 0
-    result = fitted.maps[at]
+    sample, options, contrast = analysis.sample, analysis.options, analysis.contrasts[at]
+    result, risk, recovered = fitted.maps[at], fitted.at_risk[at], recovered_locations(analysis, fitted)
     maps, passed, kept = statistic_maps(result, options.alpha), passes_fdr(result.p, options.alpha), {}
-    shifted = {shift: results[at] for shift, results in fitted.shifts.items()}
-    for shift, moved in shifted.items():
-        kept[f"kept_at_shift_{shift:g}"] = passes_fdr(moved.p, options.alpha) & (moved.z * result.z > 0)
-        label = f"{shift:+g}".replace("+", "Plus").replace("-", "Minus").replace(".", "p")
-        maps[f"stat-z_desc-shift{label}"] = moved.z
-    risk = fitted.at_risk[at]
+    shifted = {shift: results[at].z for shift, results in fitted.shifts.items()}
+    for shift, z in shifted.items():
+        kept[f"kept_at_shift_{shift:g}"] = passes_fdr(fitted.shifts[shift][at].p, options.alpha) & (z * result.z > 0)
+        maps["stat-z_desc-shift" + f"{shift:+g}".replace("+", "Plus").replace("-", "Minus").replace(".", "p")] = z
     if risk.any():
         maps["desc-rimrisk"] = risk
-    shares = {
-        "recovered_share": recovered_locations(analysis, fitted),
-        "imputed_share": fitted.imputed_share,
-        "mean_fmi": result.fmi,
-        "rim_risk_share": risk,
-    }
-    tables = {
-        "clusters": fdr_clusters(analysis.sample, result.z, passed, shares | kept),
-        "rois": _rois(analysis, fitted, at, permuted),
-        "gain": _gain(analysis, fitted, at, result),
-    }
-    enough, needed = _enough(result.fmi[gaps], analysis.sample.m)
-    clusters = tables["clusters"]
-    statement = (
-        f"{passed.sum():,} {PLURAL[analysis.sample.space.unit]} in {len(clusters):,} "
-        f"cluster{'s' * (len(clusters) != 1)} pass FDR {options.alpha:g}; "
-        f"{passed[recovered_locations(analysis, fitted)].sum():,} of them lie outside the intersection mask."
-    )
-    if kept and len(clusters):
-        statement += f" {clusters['survives'].sum():,} of the clusters survive every shift."
-    concerns, familywise = _rim_concerns(analysis, contrast.name, risk, passed), None
+    concerns, p_maps = _rim_concerns(analysis, contrast.name, risk, passed), {}
     if permuted:
         corrected = corrected_maps(result.z, permuted.maxima, isinstance(result, Pooled), permuted.neighbourhood)
-        p_maps = {kind: p for kind, p in zip(("voxel", "cluster", "tfce"), corrected, strict=True) if p is not None}
+        p_maps = {kind: p for kind, p in zip(TESTS, corrected, strict=True) if p is not None}
         maps |= {f"stat-p_desc-{kind}fwe": p for kind, p in p_maps.items()}
-        moved_z = {shift: moved.z for shift, moved in shifted.items()}
-        table = familywise_clusters(analysis.sample, result.z, permuted, p_maps, shares, moved_z, options.alpha)
-        tables["clusters_fwe"], familywise = table, familywise_summary(analysis, permuted, p_maps, table)
         concerns += familywise_concerns(analysis, contrast.name, permuted)
-    return Findings(
-        maps,
-        tables,
-        {
-            "name": contrast.name,
-            "description": contrast.description,
-            "columns": len(contrast.matrix),
-            "matrix": contrast.matrix,
-            "statement": statement,
-            "enough": enough,
-            "imputations_needed": needed,
-            "gain": records(tables["gain"]),
-            "clusters": records(clusters[:SHOWN]),
-            "cluster_count": len(clusters),
-            "rois": records(tables["rois"].sort_values("p", kind="stable")[:SHOWN]),
-            "roi_count": len(tables["rois"]),
-            "rim_risk": risk.sum(),
-            "familywise": familywise,
-        },
-        concerns,
-    )
-
-
-SHOWN = 100
-# At this ratio of variances, a two-sided test at 0.001 errs three times as often as it should.
-UNEQUAL_VARIANCE = 1.25
-
-
-def familywise_concerns(analysis: GroupAnalysis, name: str, permuted: Permuted) -> list[str]:
-    concerns, count = [], permuted.shuffles.count + 1
-    if 1 / count > analysis.options.alpha:
-        cause = (
-            "The design allows no more: add subjects, or report FDR"
-            if permuted.shuffles.exhaustive
-            else "Raise --permutations"
+    tables = {"gain": _gain(analysis, fitted, at, result)}
+    if sample.adjacency is not None:
+        shares = {"recovered_share": recovered, "imputed_share": fitted.imputed_share, "mean_fmi": result.fmi}
+        shares |= {"rim_risk_share": risk} if sample.rims else {}
+        tables["clusters"] = fdr_clusters(sample, result.z, passed, shares | kept)
+        if permuted:
+            tables["clusters_fwe"] = familywise_clusters(
+                sample, result.z, permuted, p_maps, shares, shifted, options.alpha
+            )
+    if len(sample.regions[0]) < len(sample.locations) or isinstance(sample.space, BrainSpace):
+        tables["rois"] = _rois(analysis, fitted, at, permuted)
+    if not isinstance(sample.space, BrainSpace):
+        observed = (len(analysis.matrix) * (1 - fitted.imputed_share)).round().astype(int)
+        columns = _statistics(result) | {"fmi": result.fmi, "n_observed": observed, "p_fdr": fdr_adjusted(result.p)}
+        columns |= {"p_fwe" if kind == "voxel" else f"p_{kind}": p for kind, p in p_maps.items()}
+        columns |= {"z": result.z} | {f"z_at_shift_{shift:g}": z for shift, z in shifted.items()}
+        tables["results"] = _results(
+            sample, columns | ({"survives": passed & np.all([*kept.values()], 0)} if kept else {})
         )
-        concerns.append(
-            f"With {count} shuffles, no familywise p of {name} can reach {analysis.options.alpha:g}. {cause}."
-        )
-    if permuted.variance_ratio > UNEQUAL_VARIANCE and not permuted.shuffles.flips:
-        concerns.append(
-            f"The subjects who decide the test of {name} have {permuted.variance_ratio:.1f} times the cohort's "
-            "variance, so its p values are too small. Look for noisy subjects in the report. If the variance differs "
-            "by site, use --exchangeability; if you have variance maps, --mixed-effects."
-        )
-    return concerns
-
-
-def familywise_summary(
-    analysis: GroupAnalysis, permuted: Permuted, p_maps: dict[str, Array], table: pd.DataFrame
-) -> dict[str, Any]:
-    assert permuted.neighbourhood is not None
-    alpha, units, shuffles = analysis.options.alpha, PLURAL[analysis.sample.space.unit], permuted.shuffles
-    passed, found = {kind: p <= alpha for kind, p in p_maps.items()}, table[table["p_fwe"] <= alpha]
-    statement = f"At a familywise {alpha:g}, {len(found):,} cluster{' passes' if len(found) == 1 else 's pass'} by mass"
-    if len(found):
-        statement += f" ({found['only_with_imputation'].sum():,} only thanks to imputation"
-        statement += f", {(~found['survives']).sum():,} lost under a shift)" if "survives" in found else ")"
-    statement += f", {passed['tfce'].sum():,} {units} by TFCE and {passed['voxel'].sum():,} by the maximum statistic."
-    titles = {"voxel": "Maximum statistic", "cluster": "Cluster mass", "tfce": "TFCE"}
-    return {
-        "statement": statement,
-        "permutations": shuffles.count,
-        "exhaustive": shuffles.exhaustive,
-        "flips": shuffles.flips,
-        "threshold": permuted.neighbourhood.threshold,
-        "extent_power": permuted.neighbourhood.extent_power,
-        "counts": [
-            {
-                "test": title,
-                "passed": passed[kind].sum(),
-                "recovered": passed[kind][analysis.sample.recovered].sum(),
-                "least_p": p_maps[kind].min(),
-            }
-            for kind, title in titles.items()
-        ],
-        "clusters": records(found[:SHOWN]),
-        "cluster_count": len(found),
+    enough, needed = _enough(result.fmi[fitted.imputed_share > 0], sample.m)
+    summary = {
+        "name": contrast.name,
+        "description": contrast.description,
+        "columns": len(contrast.matrix),
+        "matrix": contrast.matrix,
+        "statement": _statement(analysis, passed, recovered, tables),
+        "enough": enough,
+        "imputations_needed": needed,
+        "gain": records(tables["gain"]),
+        "rim_risk": risk.sum(),
+        "familywise": permuted and familywise_summary(analysis, permuted, p_maps, tables.get("clusters_fwe")),
     }
+    for name in ("clusters", "rois", "results"):
+        table = tables.get(name, pd.DataFrame())
+        first = table.sort_values("p", kind="stable") if "p" in table else table
+        summary |= {name: records(first[:SHOWN]), f"{name[:-1]}_count": len(table)}
+    return Findings(maps, tables, summary, concerns)
 
 
 def statistic_maps(result: Pooled | PooledTest, alpha: float) -> dict[str, Array]:

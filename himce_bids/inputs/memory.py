@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from ..cohort.cohort import Cohort
-from ..cohort.measure import ArrayMeasure
+from ..cohort.measure import UNBOUNDED, ArrayMeasure
 from ..cohort.settings import Settings
 from ..runtime.arrays import Array
 from ..runtime.errors import DataError, some
 from ..runtime.events import Events
 from ..spaces.geometry import Geometry, Points, Repeated, unordered
 from ..spaces.space import Atlas, Space
+from .producers import known_ranges
 
 
 @dataclass(eq=False)
@@ -39,10 +40,12 @@ class ArraySpace(Space):
 def array_cohort(space: ArraySpace, names: Any, X: Array, settings: Settings, basis: Array | None) -> Cohort:
     """Every column must be imputed, so the floor is the least that the model allows. `names` label the columns."""
     subjects, floor = list(map(str, range(len(X)))), X.shape[1] + 2
-    measure = ArrayMeasure("Y", space, subjects, space.Y.reshape(len(X), -1))
+    headers = range(space.size) if names is None else list(names)
+    known = UNBOUNDED if names is None else known_ranges(names)
+    measure = ArrayMeasure("Y", space, subjects, space.Y.reshape(len(X), -1), headers, known)
     if len(scarce := np.flatnonzero(measure.observed < min(floor, len(X)))):
         raise DataError(
-            f"Columns {some(scarce if names is None else names[scarce])} of Y have fewer than {floor} observed values, "
+            f"Columns {some(headers[j] for j in scarce)} of Y have fewer than {floor} observed values, "
             f"the least for {floor - 3} covariates. Drop those columns, or use fewer covariates."
         )
     return Cohort([measure], subjects, Atlas.whole(space.size), X, settings, Events(), floor=floor, basis=basis)

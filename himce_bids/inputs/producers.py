@@ -1,10 +1,11 @@
 """What pipelines write. A new pipeline, or a new kind of map, is a new row of `PRODUCERS`."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum
 from math import inf
+from typing import Any
 
 UNIT, POSITIVE = (0.0, 1.0), (0.0, inf)
 
@@ -87,6 +88,9 @@ PRODUCERS = (
     Producer("BIDS parametric maps", {"suffix": "MWFmap|MTVmap"}, zero=Zero.VALUE),
     Producer("BIDS parametric maps", {"suffix": "R2map|R2starmap|MTRmap|MTsat|PDmap|Chimap"}),
     Producer("counts", {"suffix": "(?i)counts?|density|tdi|lesion|probmap"}, False, Zero.VALUE, POSITIVE),
+    # Words in the names of a table's columns.
+    Producer("FreeSurfer, ENIGMA", {"column": "thick(avg)?|(surf)?area|(gray)?vol(ume)?|icv"}, bounds=POSITIVE),
+    Producer("tractography", {"column": "streamlines?|fib(er|re)s"}, zero=Zero.VALUE, bounds=POSITIVE),
 )
 UNKNOWN = Producer("unknown", {}, imputed_by_default=False, zero=Zero.UNKNOWN)
 # HALFpipe writes no dataset_description.json, and is known by this entity.
@@ -101,9 +105,17 @@ def is_known_suffix(suffix: str) -> bool:
     return producer_of({"suffix": suffix}).imputed_by_default
 
 
-def bounds_of_measure(name: str) -> tuple[float, float] | None:
-    """The range of a table's column, from the maps that bear its name. Other names are too common to go by."""
-    if re.fullmatch("(?i)fa|gfa|icvf|isovf|od|odi|ndi|md|ad|rd|adc", name):
-        return producer_of({"suffix": "dwimap", "param": name}).bounds
-    producers = (producer_of({"suffix": spelling}) for spelling in (name.lower(), name.capitalize()))
-    return next((producer.bounds for producer in producers if producer.imputed_by_default), None)
+def measure_named(name: str) -> Producer:
+    """What a table's column holds, from the words of its name. Short words that are not listed are too common."""
+    for word in reversed([name, *re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)]):
+        spellings = [{"column": word.lower()}, {"suffix": word.lower()}, {"suffix": word.capitalize()}]
+        if re.fullmatch("(?i)g?fa|icvf|isovf|odi?|ndi|md|ad|rd|adc", word):
+            spellings = [{"suffix": "dwimap", "param": word}]
+        if found := [producer for producer in map(producer_of, spellings) if producer.bounds]:
+            return found[0]
+    return UNKNOWN
+
+
+def known_ranges(names: Iterable[Any]) -> list[tuple[float, ...]]:
+    """The least and the greatest possible value of each of a table's columns."""
+    return list(zip(*(measure_named(str(name)).bounds or (-inf, inf) for name in names), strict=True))

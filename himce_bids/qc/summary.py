@@ -1,5 +1,6 @@
 """The numbers that the report shows for one series."""
 
+import re
 from dataclasses import asdict
 from functools import partial
 from itertools import pairwise
@@ -18,6 +19,7 @@ from ..imputation.impute import Imputed
 from ..runtime.arrays import Array
 from ..runtime.errors import some
 from ..runtime.spill import Mapped
+from ..runtime.text import fold
 from .evidence import DEPTH_EDGES, distributions, pit_table, scores_by, scores_by_scope
 from .rims import far_draws, rim_summary, rim_tables
 from .scores import coverage
@@ -46,7 +48,8 @@ def _associations(cohort: Cohort, part: Measure, share: Array) -> pd.DataFrame:
             rows.append((name, f"Kruskal-Wallis H = {result.statistic:.1f}", result.pvalue))
     table = pd.DataFrame(rows, columns=["covariate", "test", "p"]).sort_values("p", kind="stable")
     table["p_holm"] = np.minimum(np.maximum.accumulate(table["p"].to_numpy(float) * np.arange(len(table), 0, -1)), 1)
-    table["in_model"] = [name in cohort.covariates for name in table["covariate"]]
+    used = {fold(word) for term in cohort.covariates for word in (term, *re.findall(r"[\w.]+", term))}
+    table["in_model"] = [fold(name) in used for name in table["covariate"]]
     return table
 
 

@@ -1,6 +1,7 @@
 """A group analysis's maps, tables, figures and summary, ready to be written."""
 
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,44 +14,51 @@ from ..group.fit import GroupFit
 from ..group.permutation import Permuted
 from ..outputs.completed.maps import StoredMaps
 from ..outputs.writers.statistic_maps import full_map
+from ..runtime.arrays import Array
 from ..runtime.atomic import json_text
 from .figures import charts
 from .figures.group_pictures import backdrop_of, contrast_pictures
+from .figures.table_results import results_chart
 from .text.terminal import Outcome
+
+
+def _images(sample: StoredMaps, maps: dict[str, Array]) -> dict[str, bytes]:
+    like = sample.space.read(sample.space.reference)
+    return {stem + end: content for stem, values in maps.items() for end, content in like.derive(values).items()}
 
 
 @charts.style()
 def group_results(
-    analysis: GroupAnalysis, fitted: GroupFit, permuted: list[Permuted | None]
+    out: Path, analysis: GroupAnalysis, fitted: GroupFit, permuted: list[Permuted | None]
 ) -> tuple[dict[str, bytes], Outcome]:
     """The content of an analysis's files by name, and what the terminal says of it."""
-    sample = analysis.sample
-    assert isinstance(sample, StoredMaps)
-    options, space = analysis.options, sample.space
-    like, name, m = space.read(space.reference), sample.name, sample.m
-    folder = analysis.folder
-
-    def image(stem: str, values: np.ndarray) -> dict[str, bytes]:
-        return {f"{folder}/{stem}{extension}": content for extension, content in like.derive(values).items()}
-
-    inside, behind = np.zeros(space.size, np.uint8), backdrop_of(sample)
-    inside[sample.locations] = 1
-    files = image(f"{name}_mask", inside) | {
-        f"{folder}/{name}_design.tsv": table_text(
-            analysis.matrix.rename(index="sub-{}".format).rename_axis("participant_id").reset_index(), digits=None
-        ).encode(),
-        f"{folder}/figures/{name}_design.png": charts.design_matrix(analysis.matrix),
-    }
+    sample, options, space, folder = analysis.sample, analysis.options, analysis.sample.space, analysis.folder
+    name, m, series, behind = sample.name, sample.m, [sample.name], None
+    design = analysis.matrix.rename(index=lambda label: sample.prefix + label).rename_axis("participant_id")
+    files = {f"{name}_design.tsv": table_text(design.reset_index(), digits=None).encode()}
+    files[f"figures/{name}_design.png"] = charts.design_matrix(analysis.matrix)
+    if isinstance(sample, StoredMaps):
+        files |= _images(sample, {f"{name}_mask": np.isin(np.arange(space.size), sample.locations).astype(np.uint8)})
+        series = [
+            own for _, own in sample.terms + (sample.variances.terms if sample.weighted and sample.variances else [])
+        ]
+        behind = backdrop_of(sample)
     contrasts, concerns = list[dict[str, Any]](), list(analysis.concerns)
     for at, contrast in enumerate(analysis.contrasts):
         found, stem = findings(analysis, fitted, at, permuted[at]), f"{name}_contrast-{contrast.name}"
-        for ending, values in found.maps.items():
-            files |= image(f"{stem}_{ending}_statmap", full_map(ending, values, sample.locations, space.size))
-        files |= {f"{folder}/{stem}_{title}.tsv": table_text(table).encode() for title, table in found.tables.items()}
-        pictures = contrast_pictures(sample, found, recovered_locations(analysis, fitted), options.alpha, behind)
-        files |= {f"{folder}/figures/{stem}{ending}": content for ending, content in pictures.items()}
-        viewer = f"{folder}/figures/{stem}_viewer.json"
-        contrasts.append(found.summary | {"viewer": viewer if viewer in files else None})
+        for title, table in found.tables.items():
+            files[f"{stem}_{title}.tsv"] = table_text(table, "%.10g" if title == "results" else "%.6g").encode()
+        if isinstance(sample, StoredMaps) and behind:
+            for ending, values in found.maps.items():
+                files |= _images(
+                    sample, {f"{stem}_{ending}_statmap": full_map(ending, values, sample.locations, space.size)}
+                )
+            pictures = contrast_pictures(sample, found, recovered_locations(analysis, fitted), options.alpha, behind)
+        else:
+            pictures = {".png": results_chart(found.tables["results"], options.alpha)}
+        files |= {f"figures/{stem}{ending}": content for ending, content in pictures.items()}
+        viewer = f"{folder}/figures/{stem}_viewer.json" if "_viewer.json" in pictures else None
+        contrasts.append(found.summary | {"viewer": viewer})
         concerns += found.concerns
     needed = max(summary["imputations_needed"] for summary in contrasts)
     if needed > m:
@@ -58,16 +66,15 @@ def group_results(
             f"With M = {m}, p values at the most imputed locations depend somewhat on the seed. For final "
             f"results, run the participant level with -m {needed}."
         )
-    for _, series in sample.terms + (sample.variances.terms if sample.weighted and sample.variances else []):
-        quality = read_json(sample.out / "qc" / f"{series}_summary.json")["verdict"]
-        if quality["level"] == "bad":
-            concerns.append(f"The imputations of {series} failed their checks: {quality['concerns'][0]}")
+    for own in series:
+        if (quality := read_json(out / "qc" / f"{own}_summary.json")["verdict"])["level"] == "bad":
+            concerns.append(f"The imputations of {own} failed their checks: {quality['concerns'][0]}")
     summary = asdict(options) | {
         "name": name,
         "title": options.name,
         "folder": folder,
         "unit": space.unit,
-        "backdrop": behind.description,
+        "backdrop": behind.description if behind else "",
         "model": options.model or "1",
         "m": m,
         "subjects": len(analysis.matrix),
@@ -82,4 +89,5 @@ def group_results(
         for contrast in contrasts
         for part in filter(None, (contrast, contrast["familywise"]))
     ]
-    return files | {f"{folder}/{name}_summary.json": json_text(summary).encode()}, Outcome(lines, concerns)
+    files[f"{name}_summary.json"] = json_text(summary).encode()
+    return {f"{folder}/{file}": content for file, content in files.items()}, Outcome(lines, concerns)

@@ -89,7 +89,6 @@ def write_report(out: Path, record: RunRecord) -> Outcome:
             paragraphs=paragraphs,
             references=cited,
             version=record.version,
-            is_table=record.is_table,
             picture=picture,
             viewers=viewers,
             volumes=volumes,

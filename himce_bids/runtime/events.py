@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 
 log = logging.getLogger("himce_bids")
+log.addHandler(logging.NullHandler())  # the Python interface raises its own warnings
 # Progress that the terminal shows even without --verbose.
 STATUS = logging.INFO + 5
 logging.addLevelName(STATUS, "STATUS")

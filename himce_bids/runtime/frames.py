@@ -112,4 +112,4 @@ def covariate_matrix(X: Any, n: int) -> Array:
 
 
 def records(table: "pd.DataFrame") -> list[dict[str, Any]]:
-    return json.loads(table.to_json(orient="records"))
+    return json.loads(table.to_json(orient="records", double_precision=15))

@@ -77,6 +77,7 @@ class Inputs:
     bids_dir: Path
     select: list[str] = field(default_factory=list)
     bids_filter_file: Path | None = None
+    bids_database_dir: Path | None = None
     session_label: list[str] = field(default_factory=list)
     derivatives: list[Path] = field(default_factory=list)
     participant_label: list[str] = field(default_factory=list)

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..inputs.bids.queries import parse_queries
-from ..outputs.completed.maps import choose_samples, finished_run
+from ..outputs.completed.maps import choose_samples
 from ..outputs.completed.verification import check_quality_files, check_subjects
 from ..outputs.folder.location import check_empty, check_export_location, staging
+from ..outputs.folder.record import finished_run
 from ..outputs.writers.exporting import chosen_numbers, export_datasets, export_stacks
 from ..report.text.terminal import Outcome
 from ..runtime.events import Events, Progress, no_progress

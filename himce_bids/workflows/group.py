@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from ..cohort.completed import rerun
 from ..cohort.design.participants import Participants
 from ..group.analysis import GroupAnalysis, plan_analysis
 from ..group.fit import fit
@@ -16,12 +17,12 @@ from ..inputs.bids.dataset import Dataset
 from ..inputs.bids.layout import check_dataset
 from ..inputs.bids.participants import read_participants, sessions_of
 from ..inputs.bids.queries import parse_queries
-from ..outputs.completed.maps import StoredMaps, choose_samples, finished_run
+from ..outputs.completed.maps import StoredMaps, choose_samples
 from ..outputs.completed.verification import check_quality_files, check_subjects
 from ..outputs.folder.location import check_locations
 from ..outputs.folder.logs import logging_to
 from ..outputs.folder.output import Output
-from ..outputs.folder.record import AnalysisRecord, RunRecord
+from ..outputs.folder.record import AnalysisRecord, RunRecord, finished_run
 from ..report.group_results import group_results
 from ..report.page import write_report
 from ..report.text.terminal import Outcome
@@ -30,6 +31,7 @@ from ..runtime.events import Events
 from ..runtime.options import Inputs, Invocation, Testing
 from ..runtime.parallel import cpu_count
 from ..runtime.threads import one_thread
+from .participant import open_dataset
 
 
 def _prepare(sample: StoredMaps, dataset: Dataset, options: Testing, threads: int) -> GroupAnalysis:
@@ -39,7 +41,7 @@ def _prepare(sample: StoredMaps, dataset: Dataset, options: Testing, threads: in
     if options.mixed_effects and not sample.variances:
         raise DataError(
             f"--mixed-effects needs the variance maps of {sample.name}, completed too. Run: "
-            + sample.rerun("--variances")
+            + rerun(sample.command, "--variances")
         )
     sample.weighted = options.mixed_effects
     check_quality_files(sample)
@@ -65,7 +67,7 @@ def _prepare(sample: StoredMaps, dataset: Dataset, options: Testing, threads: in
     if difference and sample.terms[1][1] not in sample.series[0].joint_with:
         analysis.concerns.append(
             "The two sessions were imputed apart, which overstates the noise of their difference. To mend this, run: "
-            + sample.rerun("--joint-sessions")
+            + rerun(sample.command, "--joint-sessions")
         )
     return analysis
 
@@ -79,7 +81,7 @@ def _record(analysis: GroupAnalysis, files: Iterable[str] = ()) -> AnalysisRecor
 
 def _analyse(analysis: GroupAnalysis, output: Output, call: Invocation) -> Outcome:
     fitted = fit(analysis, output.scratch, call)
-    files, outcome = group_results(analysis, fitted, permute(analysis, fitted, output.scratch, call))
+    files, outcome = group_results(output.root, analysis, fitted, permute(analysis, fitted, output.scratch, call))
     output.replace_analysis(analysis.key, _record(analysis, files), files)
     with output.record() as record:
         write_report(output.root, record)
@@ -113,7 +115,7 @@ def run(inputs: Inputs, out: Path, options: Testing, call: Invocation) -> Outcom
     record, problems, analyses = finished_run(out), Problems(), []
     record.meshes = list(map(str, inputs.meshes)) or record.meshes
     earlier = [path for path in map(Path, record.derivatives) if path.is_dir()]
-    dataset = Dataset(replace(inputs, derivatives=inputs.derivatives or earlier), Events())
+    dataset = open_dataset(replace(inputs, derivatives=inputs.derivatives or earlier))
     check_locations(out, call.resources, dataset.protected)
     queries = parse_queries(inputs.select, inputs.bids_filter_file, inputs.session_label)
     for sample in choose_samples(out, record, queries, options.session_difference):

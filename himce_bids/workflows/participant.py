@@ -5,7 +5,7 @@ from pathlib import Path
 from ..cohort.settings import settings_for
 from ..inputs.bids.dataset import Dataset
 from ..outputs.folder.copies import Copies
-from ..outputs.folder.location import check_locations
+from ..outputs.folder.location import check_location, check_locations
 from ..outputs.writers.map_writer import MapWriter
 from ..report.text.terminal import Outcome
 from ..runtime.errors import Problems
@@ -16,10 +16,17 @@ from ..runtime.threads import one_thread
 from .job import run_job
 
 
+def open_dataset(inputs: Inputs) -> Dataset:
+    dataset = Dataset(inputs, Events())
+    if inputs.bids_database_dir:
+        check_location(inputs.bids_database_dir, dataset.protected, "folder for the index", writable=False)
+    return dataset
+
+
 def run(inputs: Inputs, out: Path, options: Imputing, call: Invocation, compact: bool = False) -> Outcome:
     """All problems are raised together, before any long work."""
     settings_for(options)
-    dataset, problems = Dataset(inputs, Events()), Problems()
+    dataset, problems = open_dataset(inputs), Problems()
     with problems.collect():
         check_locations(out, call.resources, dataset.protected)
     with problems.collect(), call.progress("Checking the input", 0), one_thread():

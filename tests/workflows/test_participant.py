@@ -20,7 +20,7 @@ def test_outputs_of_a_plain_run(cohort, app):
     np.testing.assert_allclose(load(stem + "desc-mean_statmap.nii.gz"), draws[:, 0].mean(0), atol=1e-5)
     np.testing.assert_allclose(load(stem + "desc-sd_statmap.nii.gz"), draws[:, 0].std(0, ddof=1), atol=1e-5)
     np.testing.assert_allclose(load(cohort.out / f"qc/{SERIES}_desc-coverage_statmap.nii.gz"), 1 - hidden.mean(0))
-    assert json.loads((cohort.out / "dataset_description.json").read_text())["HimceFormatVersion"] == 2
+    assert json.loads((cohort.out / "dataset_description.json").read_text())["HimceFormatVersion"] == 3
     assert contents(cohort.root) == before and not (cohort.out / "work").exists()
 
 

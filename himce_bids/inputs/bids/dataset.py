@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -74,9 +74,12 @@ class Dataset:
         self.protected = [root, *inputs.derivatives, *layout.source_datasets(root.resolve())]
         self._spaces: dict[str, MapSpace] = {}
 
+    def _index(self, root: Path) -> list[File]:
+        return layout.index(root, self.inputs.bids_database_dir, self.events)
+
     @cached_property
     def files(self) -> list[File]:
-        return layout.index(self.inputs.bids_dir)
+        return self._index(self.inputs.bids_dir)
 
     @cached_property
     def known(self) -> list[str]:
@@ -86,7 +89,7 @@ class Dataset:
     def by_subject(self) -> dict[str, list[File]]:
         """Each subject's images, with its masks in --derivatives."""
         found = defaultdict(list)
-        others = [file for root in self.inputs.derivatives for file in layout.index(root) if is_mask(file)]
+        others = [file for root in self.inputs.derivatives for file in self._index(root) if is_mask(file)]
         for file in self.files + others:
             found[file.subject].append(file)
         return found

@@ -7,13 +7,12 @@ from ...cohort.cohort import Cohort
 from ...cohort.coverage import Reason
 from ...cohort.design.covariates import choose_covariates
 from ...cohort.design.formulas import formula_variables
-from ...cohort.measure import UNBOUNDED, ArrayMeasure
+from ...cohort.measure import ArrayMeasure
 from ...cohort.settings import settings_for
 from ...runtime.errors import DataError
 from ...runtime.events import Events
 from ...runtime.options import Imputing
 from ...runtime.text import alphanumeric
-from ..producers import bounds_of_measure
 from .layout import ColumnRoles, Layout, read_layout
 
 
@@ -22,10 +21,7 @@ def measures_of(layout: Layout) -> list[ArrayMeasure]:
     names = [alphanumeric(cells.name) for cells in layout.measures]
     if len({name.lower() for name in names} - {""}) < len(names):
         names = [f"{name}{number}" for number, name in enumerate(names, 1)]
-    return [
-        ArrayMeasure(name, layout.space(cells), layout.subjects, cells.Y, bounds_of_measure(cells.name) or UNBOUNDED)
-        for name, cells in zip(names, layout.measures, strict=True)
-    ]
+    return list(map(layout.measure, names, layout.measures))
 
 
 def read_table_cohorts(path: Path, columns: ColumnRoles, options: Imputing) -> tuple[Layout, list[Cohort]]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ...cohort.design.participants import Participants
+from ...cohort.measure import ArrayMeasure
 from ...formats.tables import Table, read_table
 from ...runtime import limits
 from ...runtime.arrays import Array
@@ -16,7 +17,8 @@ from ...runtime.errors import DataError, UsageError, some
 from ...runtime.events import Events
 from ...spaces.space import Atlas
 from ...spaces.table import TableSpace
-from .subjects import ID_NAMES, add_columns, add_subject_table, column_descriptions
+from ..producers import known_ranges
+from .subjects import ID_NAMES, add_columns, add_subject_table, column_descriptions, subjects_named
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class ColumnRoles:
     split_names: str | None = None
     covariate_table: Path | None = None
     decimal: str | None = None
+    exclude_participant: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -54,13 +57,21 @@ class Layout:
     block: Array
     block_names: list[str]
     position: Array | None
+    roles: ColumnRoles  # with every column that was found
+
+    @property
+    def is_long(self) -> bool:
+        return bool(self.roles.block or self.roles.position)
 
     @property
     def atlas(self) -> Atlas:
         return Atlas(self.block + 1, dict(enumerate(self.block_names, 1)), np.zeros(len(self.block), bool))
 
-    def space(self, cells: ValueCells) -> TableSpace:
-        return TableSpace(self.block, self.block_names, self.position, cells.Y)
+    def measure(self, name: str, cells: ValueCells) -> ArrayMeasure:
+        space = TableSpace(
+            self.block, self.block_names, self.position, cells.Y, None if self.is_long else cells.headers
+        )
+        return ArrayMeasure(name, space, self.subjects, cells.Y, list(cells.headers), known_ranges(cells.headers))
 
 
 def _numbers(table: Table, name: str) -> pd.Series:
@@ -128,6 +139,10 @@ def read_layout(path: Path, columns: ColumnRoles, covariates: Sequence[str], eve
     ids = (
         _required(table, key, table.frame[key]) if key else pd.Series(table.frame.index.astype(str), table.frame.index)
     )
+    if columns.exclude_participant:
+        kept = ~ids.isin(subjects_named(columns.exclude_participant, list(ids.unique())))
+        table, ids = replace(table, frame=table.frame[kept]), ids[kept]
+        events.note(f"Left out of the model and the output: {some(columns.exclude_participant)}.")
     summaries = ids[ids.str.fullmatch(r"(grand )?total|sum|mean|average|median|sd|std|stdev", case=False)]
     if len(summaries):
         raise DataError(
@@ -208,4 +223,5 @@ def read_layout(path: Path, columns: ColumnRoles, covariates: Sequence[str], eve
         codes,
         list(block_names),
         places[position].to_numpy(float) if position else None,
+        replace(columns, id=key, values=names),
     )

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import pandas as pd
 from ...cohort.design.participants import Participants
 from ...formats.files import read_object
 from ...formats.tables import Table, read_table
-from ...runtime.errors import DataError, some
+from ...runtime.errors import DataError, NothingMatched, some
 from ...runtime.events import Events
 from ...runtime.text import fold
 
@@ -41,6 +42,17 @@ def match_labels(cells: pd.Series, labels: Sequence[str], entity: str) -> pd.Ser
     return given.map(
         lambda cell: lookup.get(cell) or (fitting[0] if len(fitting := free.get(loose(cell), [])) == 1 else np.nan)
     )
+
+
+def subjects_named(given: Sequence[str], subjects: Sequence[str]) -> list[str]:
+    """Those that --exclude-participant names."""
+    found = match_labels(pd.Series(given, dtype=object), subjects, "sub")
+    if found.isna().any():
+        unknown = some(compress(given, found.isna()))
+        raise NothingMatched(f"--exclude-participant names {unknown}, but the table's subjects are {some(subjects)}.")
+    if set(found) == set(subjects):
+        raise NothingMatched("--exclude-participant leaves nobody.")
+    return list(found)
 
 
 def typed_column(table: Table, name: str, events: Events) -> pd.Series:

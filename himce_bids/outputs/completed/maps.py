@@ -17,31 +17,12 @@ from ...imputation.edges.rims import LEAST_LOSS, NOISY
 from ...inputs.bids.names import File
 from ...inputs.bids.queries import Query, matches_file
 from ...runtime.arrays import Array
-from ...runtime.errors import DataError, MissingInput, NothingMatched, UsageError, some
+from ...runtime.errors import DataError, NothingMatched, UsageError, some
 from ...runtime.text import alphanumeric
 from ...runtime.threads import in_threads
 from ..folder.copies import Copies
 from ..folder.names import IMPUTED_MASK, MEAN, RIM, summary_path
-from ..folder.record import RunRecord, read_record
-
-
-def finished_run(out: Path, least: int = 2) -> RunRecord:
-    """The record of a participant run that is complete."""
-    record = read_record(out)
-    if record is None or record.is_table:
-        raise MissingInput(f"{out} holds no participant run. Run `himce-bids BIDS_DIR {out} participant` first.")
-    waiting = set(record.subjects) - set(record.finished)
-    if waiting:
-        raise MissingInput(
-            f"The participant run in {out} is incomplete: {some(sorted(waiting))} are not finished. "
-            "Run the same participant command again, without --participant-label."
-        )
-    if record.imputations < least:
-        raise DataError(
-            f"{out} holds one imputation, and pooling needs at least 2. Run the participant level again "
-            "with -m 20 --overwrite."
-        )
-    return record
+from ..folder.record import RunRecord
 
 
 class StoredMaps(Completed):

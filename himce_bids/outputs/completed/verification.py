@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from ...cohort.completed import Completed
+from ...cohort.completed import rerun
 from ...runtime.errors import DataError, MissingInput, for_subjects
 from ...runtime.events import Events
 from ...runtime.threads import in_threads
@@ -22,12 +22,12 @@ def _pooled_files(sample: StoredMaps, subject: str) -> list[str]:
     return [path.as_posix() for path in paths]
 
 
-def _refuse(sample: Completed, whose: str, damaged: Sequence[Path]) -> None:
+def _refuse(command: Sequence[str], whose: str, damaged: Sequence[Path]) -> None:
     for path in damaged:
         gone = not path.exists()
         raise (MissingInput if gone else DataError)(
             f"The output of {whose} {'is incomplete' if gone else 'was changed after the participant level'}: {path} "
-            f"{'is gone' if gone else 'differs'}. To mend it, run: {sample.rerun(overwrite=False)}"
+            f"{'is gone' if gone else 'differs'}. To mend it, run: {rerun(command, overwrite=False)}"
         )
 
 
@@ -37,11 +37,11 @@ def _check_subject(sample: StoredMaps, source: Path | None, subject: str, events
         lost = [
             sample.out / name for name in names if name.startswith("derivatives") and not (sample.out / name).exists()
         ]
-        return _refuse(sample, f"sub-{subject}", lost)
+        return _refuse(sample.command, f"sub-{subject}", lost)
     if sums is None:
-        return _refuse(sample, f"sub-{subject}", [sample.out / f"logs/checksums/sub-{subject}.json"])
+        return _refuse(sample.command, f"sub-{subject}", [sample.out / f"logs/checksums/sub-{subject}.json"])
     if source is None:
-        return _refuse(sample, f"sub-{subject}", altered(sample.out, sums.written))
+        return _refuse(sample.command, f"sub-{subject}", altered(sample.out, sums.written))
     others = {series.maps.get(subject) for series in sample.record.series.values() if series not in sample.series}
     inputs = {name: digest for name, digest in sums.read.items() if name not in others}
     # A dataset of masks may not be mounted now, and DataLad may have dropped a file's content.
@@ -56,21 +56,21 @@ def _check_subject(sample: StoredMaps, source: Path | None, subject: str, events
         raise DataError(
             f"The input of sub-{subject} was {'changed' if changed[0].exists() else 'withdrawn'} after the participant "
             f"level: {changed[0]} {'differs' if changed[0].exists() else 'is gone'}. To impute what is there now, run: "
-            f"{sample.rerun()}"
+            f"{rerun(sample.command)}"
         )
-    _refuse(sample, f"sub-{subject}", altered(sample.out, sums.written, set(names)))
+    _refuse(sample.command, f"sub-{subject}", altered(sample.out, sums.written, set(names)))
 
 
-def check_files(sample: Completed, out: Path, name: str, spared: tuple[str, ...] = ()) -> None:
+def check_files(command: Sequence[str], out: Path, name: str, spared: tuple[str, ...] = ()) -> None:
     """The files of one list of checksums, but for those with the `spared` endings."""
     sums = read_checksums(out, name)
     needed = [file for file in sums.written if not file.endswith(spared)] if sums else []
-    _refuse(sample, "the run", altered(out, sums.written, needed) if sums else [out / checksum_file(name)])
+    _refuse(command, "the run", altered(out, sums.written, needed) if sums else [out / checksum_file(name)])
 
 
 def check_quality_files(sample: StoredMaps) -> None:
     if sample.record.format_version > 1:
-        check_files(sample, sample.out, QC, (".tsv",))
+        check_files(sample.command, sample.out, QC, (".tsv",))
 
 
 def check_subjects(

@@ -18,7 +18,7 @@ from ...runtime.options import Resources
 _OWN_FOLDERS = ("derivatives", "draws", "logs", "qc", "group", "work")
 
 
-def check_location(folder: Path, inputs: Sequence[Path], what: str = "output folder") -> None:
+def check_location(folder: Path, inputs: Sequence[Path], what: str = "output folder", writable: bool = True) -> None:
     """Refuse a folder that is, or lies in, an input dataset, except below that dataset's derivatives/."""
     folder = folder.resolve()
     for root in (path.resolve() for path in inputs):
@@ -30,7 +30,7 @@ def check_location(folder: Path, inputs: Sequence[Path], what: str = "output fol
                 f"to. Choose another, such as {root.parent / 'himce'}."
             )
     existing = next(path for path in (folder, *folder.parents) if path.exists())
-    if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
+    if not existing.is_dir() or ((writable or existing != folder) and not os.access(existing, os.W_OK | os.X_OK)):
         raise CannotCreate(
             f"The {what} {folder} cannot be created or written to, as {existing} is not a "
             "writable folder. Choose another, or change its permissions."

@@ -94,3 +94,6 @@ def qc_files(name: str, extension: str | None = None) -> list[str]:
 
 
 REPORT_FILES = ["report.html", "logs/methods.md", "logs/settings.json"]
+
+
+IMPUTED_TABLE = "imputed.tsv"

@@ -1,7 +1,7 @@
 """logs/run.json: what an output folder belongs to and holds. It is parsed here and nowhere else.
 
 Format 2 added checksums, compact storage, the reason code 8, and rims: the value 2 in imputed masks,
-and the desc-rim maps.
+and the desc-rim maps. Format 3 added a table's checksums, design and roles of columns.
 """
 
 import hashlib
@@ -14,9 +14,9 @@ from typing import Any
 from ..._version import __version__
 from ...formats.files import read_json
 from ...runtime.atomic import write_json
-from ...runtime.errors import DataError, HimceError
+from ...runtime.errors import DataError, HimceError, MissingInput, some
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RECORD = "logs/run.json"
 # The key under which dataset_description.json repeats the fingerprint, so that a lost record can be made again.
 FINGERPRINT = "HimceFingerprint"
@@ -58,7 +58,8 @@ class AnalysisRecord:
 class RunRecord:
     """`identity` holds every setting and digest that shapes the values; it is only ever compared and shown.
 
-    `files` lists all that the app may have written, and `finished` the subjects whose files are complete.
+    `files` lists all that the app may have written, and `finished` the subjects whose files are complete. A
+    table has the `roles` of its columns.
     """
 
     identity: dict[str, Any]
@@ -70,6 +71,7 @@ class RunRecord:
     meshes: list[str] = field(default_factory=list)
     finished: list[str] = field(default_factory=list)
     group: dict[str, AnalysisRecord] = field(default_factory=dict)
+    roles: dict[str, Any] = field(default_factory=dict)
     format_version: int = FORMAT_VERSION
     version: str = __version__
     fingerprint: str = ""
@@ -139,3 +141,24 @@ def stand_in_record(out: Path, wanted: RunRecord) -> RunRecord | None:
     if descriptions and descriptions[0].get(FINGERPRINT) == wanted.fingerprint:
         return record
     return replace(record, identity={"record": "lost"}, fingerprint="", imputations=max([1, *numbers]))
+
+
+def finished_run(out: Path, least: int = 2, table: bool = False) -> RunRecord:
+    """The record of a participant run that is complete."""
+    record = read_record(out)
+    command = f"himce table IN.tsv {out}" if table else f"himce-bids BIDS_DIR {out} participant"
+    if record is None or record.is_table != table:
+        other = "" if record is None else f" of this kind, but one of {'maps' if table else 'a table'}"
+        raise MissingInput(f"{out} holds no participant run{other}. Run `{command}` first.")
+    waiting = set(record.subjects) - set(record.finished)
+    if waiting:
+        raise MissingInput(
+            f"The participant run in {out} is incomplete: {some(sorted(waiting))} are not finished. "
+            f"Run the same participant command again{', without --participant-label' * (not table)}."
+        )
+    if record.imputations < least:
+        raise DataError(
+            f"{out} holds one imputation, and pooling needs at least 2. Run the participant level again "
+            "with -m 20 --overwrite."
+        )
+    return record

@@ -15,11 +15,9 @@ from ...inputs.tables.layout import ColumnRoles, Layout
 from ...runtime.arrays import Array
 from ...runtime.atomic import atomic_write, write_json
 from ..folder.checksums import QC, checksum_file
-from ..folder.names import REPORT_FILES
+from ..folder.names import IMPUTED_TABLE, REPORT_FILES
 from ..folder.record import RunRecord
 from .writer import Checksummed, Writer, series_record
-
-IMPUTED_TABLE = "imputed.tsv"
 
 
 class TableWriter(Writer):
@@ -36,7 +34,9 @@ class TableWriter(Writer):
         }
         files = [*self.groups["table"].files, *REPORT_FILES, *self.quality_files, *map(checksum_file, ("table", QC))]
         series = {part.name: series_record(cohort, part) for cohort in self.cohorts for part in cohort.parts}
-        return RunRecord(identity, self.m, files, series)
+        extra = self.columns.covariate_table
+        roles = asdict(self.layout.roles) | {"covariate_table": extra and str(extra.resolve())}
+        return RunRecord(identity, self.m, files, series, roles=roles)
 
     def output_bytes(self) -> int:
         return (self.m + 1) * (len(self._text) + 20 * sum(cohort.parts[0].gap_count for cohort in self.cohorts))

@@ -24,6 +24,11 @@ REFERENCES = {
     "for a difference between two groups of structural MR images of the brain. IEEE Trans Med Imaging 18(1).",
     "Smith and Nichols, 2009": "Smith SM, Nichols TE (2009). Threshold-free cluster enhancement. NeuroImage 44(1).",
 }
+_NEIGHBOURS = {
+    "voxel": "voxels that share a face",
+    "vertex": "neighbours on the mesh or in a structure",
+    "column": "successive positions",
+}
 _METHODS = {
     "himce": "a Gaussian block model with a conjugate prior (Huang and van Buuren, 2026), extended by a fitted "
     "covariance target and a noise scale per subject, and sampled by one Markov chain per imputation",
@@ -85,12 +90,16 @@ def _permutation_sentences(result: dict[str, Any]) -> str:
         return f"{count} {'sign flips' if test['flips'] else 'permutations' + within}"
 
     counts = "; ".join(f"{shuffles(test)} for {name}" for name, test in tests.items())
-    neighbours = "voxels that share a face" if result["unit"] == "voxel" else "neighbours on the mesh or in a structure"
+    power, spatial = next(iter(tests.values()))["extent_power"], ""
+    if power:
+        spatial = (
+            f", by cluster mass (Bullmore et al., 1999; clusters of {_NEIGHBOURS[result['unit']]}, formed at p < "
+            f"{result['cluster_p']:g}, two-sided for t tests) and by TFCE "
+            f"(Smith and Nichols, 2009; E = {power:g}, H = 2)"
+        )
     return (
-        f" The familywise error was controlled at {result['alpha']:g} for each contrast, by the maximum z, by cluster "
-        f"mass (Bullmore et al., 1999; clusters of {neighbours}, formed at p < {result['cluster_p']:g}, two-sided for "
-        f"t tests) and by TFCE (Smith and Nichols, 2009; E = {next(iter(tests.values()))['extent_power']:g}, H = 2). "
-        "The pooled z map was compared with z maps of the mean of the imputations, after shuffling the null model's "
+        f" The familywise error was controlled at {result['alpha']:g} for each contrast, by the maximum z{spatial}. "
+        "The pooled z was compared with that of the mean of the imputations, after shuffling the null model's "
         f"residuals (Freedman and Lane, 1983): {counts} (seed {result['random_seed']}). Where values were imputed, "
         "this test is approximate."
     )
@@ -102,7 +111,7 @@ def _sensitivity_sentence(result: dict[str, Any]) -> str:
     whose = f" of subjects with {result['shift_group']}" if result["shift_group"] else ""
     return (
         f" As a sensitivity analysis, the imputed values{whose} were shifted by {', '.join(result['shifts'])} "
-        f"SDs of the {result['unit']}; a cluster survived if half of it still passed under every shift."
+        f"SDs of the {result['unit']}; a finding survived if it, or half of its cluster, passed under every shift."
     )
 
 
@@ -123,7 +132,7 @@ def group_paragraph(result: dict[str, Any]) -> str:
         )
         * bool(result.get("mixed_effects"))
         + " Terms of several parameters were tested by D1 (Li et al., 1991)." * joint
-        + f" Maps were thresholded at a false discovery rate of {result['alpha']:g} (Benjamini-Hochberg)."
+        + f" Tests were thresholded at a false discovery rate of {result['alpha']:g} (Benjamini-Hochberg)."
         + _permutation_sentences(result)
         + _sensitivity_sentence(result)
     )

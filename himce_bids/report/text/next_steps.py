@@ -14,7 +14,14 @@ class Step(NamedTuple):
 def _group_command(record: RunRecord) -> str:
     """Without the user's paths, since reports are passed on."""
     model = record.identity.get("model")
-    return shlex.join(["himce-bids", "BIDS_DIR", "OUT_DIR", "group", *(["--model", model] if model else [])])
+    return shlex.join(
+        [
+            *(("himce", "table", "IN.tsv") if record.is_table else ("himce-bids", "BIDS_DIR")),
+            "OUT_DIR",
+            "group",
+            *(["--model", model] if model else []),
+        ]
+    )
 
 
 def next_step(record: RunRecord, series: dict[str, Any], groups: list[dict[str, Any]]) -> Step:
@@ -22,8 +29,6 @@ def next_step(record: RunRecord, series: dict[str, Any], groups: list[dict[str, 
     if series["verdict"]["level"] == "bad":
         return Step("Apply the remedies below, and run again with --overwrite. Do not analyse these files yet.")
     first = "Weigh the cautions below. Then " if series["verdict"]["concerns"] else "Now "
-    if record.is_table:
-        return Step(f"{first}fit your model to every imputation in imputed.tsv, and pool the fits, as R mice does.")
     if not groups:
         return Step(
             f"{first}run the group level, which pools all imputations. Never analyse one alone.", _group_command(record)
