@@ -53,12 +53,12 @@ def _runner(main, capsys, defaults):
 @pytest.fixture
 def app(capsys, quick_figures):
     """Runs himce-bids in this process, checks the exit code, and returns all that it printed."""
-    defaults = {"--nprocs": "1", "-m": "3", "--permutations": "0"}
-    return _runner(
-        app_module.main,
-        capsys,
-        lambda words: [word for pair in defaults.items() if pair[0] not in words for word in pair],
-    )
+
+    def defaults(words):
+        pairs = [("--nprocs", "1"), ("--permutations", "0") if "group" in words[:3] else ("-m", "3")]
+        return [word for pair in pairs if pair[0] not in words for word in pair]
+
+    return _runner(app_module.main, capsys, defaults)
 
 
 @pytest.fixture

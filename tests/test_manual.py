@@ -134,7 +134,7 @@ def test_the_way_back_to_other_packages(cohort, here, app, himce):
     pooled = []
     for line in re.findall("^himce pool.*", *fenced("packages", "sh"), re.MULTILINE):
         shell(line)
-        pooled.append(nib.load(next(Path(line.split()[2]).glob("*stat-z*.nii.gz"))).get_fdata())
+        pooled.append(nib.load(next(Path(line.split()[2]).glob("*stat-z_statmap.nii.gz"))).get_fdata())
     np.testing.assert_allclose(*pooled, atol=1e-5)
     assert pooled[0].std() > 0.5 and len(list(here.glob("copies/imp-*"))) == 2
 

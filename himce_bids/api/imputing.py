@@ -154,6 +154,8 @@ def impute(
         raise UsageError("time_basis needs the default method, himce.")
     covariates = design(None if X is None else covariate_matrix(rows_in_order(X, labels[0]), n), n)
 
+    if coords is not None and not chosen.is_default:
+        warnings.warn(f"The method {method} does not use coords.", stacklevel=2)
     located = coords is not None and chosen.is_default and np.isnan(given).any()
     space = ArraySpace(given, _coordinates(coords, given.shape[1], "coords", "columns") if located else None, ticks)
     settings = Settings(
@@ -174,8 +176,8 @@ def impute(
             _check_patches(completion.cohort_draws)
             for rows, columns, draws in completion.cells(np.arange(n)):
                 completed[:, rows, columns] = draws
-        for text in (item["text"] for item in cohort.events.items if item["level"] == "warning"):
-            warnings.warn(text.replace("--bounds", "bounds"), stacklevel=2)
+    for text in cohort.events.warnings:
+        warnings.warn(text.replace("--bounds", "bounds"), stacklevel=2)
     return Imputation(completed.reshape(m, *given.shape), np.isnan(given), method, labels)
 
 

@@ -1,5 +1,6 @@
 """The permutation test for arrays."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,13 +9,14 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..inference.clusters import Neighbourhood, adjacency_of
+from ..inference.models.available_cases import AvailableCases
 from ..inference.models.interface import Pooling
 from ..inference.models.linear import LinearModel
 from ..inference.permutation import corrected_maps, forming_threshold, null_maxima
 from ..inference.shuffles import Shuffles
 from ..runtime import limits
 from ..runtime.arrays import Array
-from ..runtime.errors import DataError, UsageError
+from ..runtime.errors import DataError, UsageError, some
 from ..runtime.frames import as_integer, as_number, as_numbers
 from ..runtime.threads import one_thread
 
@@ -26,7 +28,8 @@ class PermutationTest:
     Attributes
     ----------
     z : (p,) array
-        Pooled by Rubin's rules; NaN in a column that does not vary.
+        Pooled by Rubin's rules; NaN in a column that does not vary, or whose observed rows cannot estimate the
+        contrast.
     p_voxel : (p,) array
         Familywise p values by the maximum statistic.
     p_cluster : (p,) array or None
@@ -139,5 +142,11 @@ def permutation_test(
                 fit.add(row)
             pooling.add(fit.estimates()[0])
         z = pooling.result("barnard-rubin", exact=(Y[0] == Y).all((0, 1))).z
+        gaps = list(map(np.flatnonzero, (Y[0] != Y).any(0)))
+        if len(unknown := AvailableCases(model.design, gaps, size).unknown(C)):
+            warnings.warn(
+                f"Columns {some(unknown)} were not tested: a whole level of the design is imputed there.", stacklevel=2
+            )
+            z[unknown] = np.nan
         maxima = null_maxima(model.null_maps(lambda at: mean[:, at], 0), shuffles, two_sided, near, None, workers)
     return PermutationTest(z, *corrected_maps(z, maxima, two_sided, near), shuffles.count + 1, shuffles.exhaustive)

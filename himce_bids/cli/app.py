@@ -17,6 +17,7 @@ from .common import (
     build,
     path,
     repeatable,
+    warn_of_other_level,
 )
 from .exits import finish
 
@@ -68,8 +69,10 @@ def build_parser() -> Parser:
     add.choice("--rims", "keep replace trust", f"diluted or noisy values beside gaps: {choices}")
     add.values("--atlas", "FILE", "label image of ROIs; for GIFTI, one per hemisphere (default: compact patches)")
     add.value("--atlas-labels", "FILE", "table of ROI names (default: the one beside the atlas)")
-    add.values("--roi", "LABEL", "impute only these ROIs, by name or number")
-    add.values("--mask", "FILE", "analysis mask (default: wherever enough subjects have data)")
+    add.values("--roi", "LABEL", "impute, or test, only these ROIs, by name or number")
+    add.values(
+        "--mask", "FILE", "where to impute, or to test and correct (default: wherever enough subjects have data)"
+    )
     add.values("--surface-mesh", "FILE", "mesh or sphere of each hemisphere (default: fsaverage5)")
     add.flag("--joint-sessions", "impute a subject's sessions together, so that they inform each other")
     add.flag("--impute-absent-sessions", "with --joint-sessions, also write wholly absent sessions")
@@ -91,6 +94,7 @@ def _run(argv: list[str]) -> Any:
     from .terminal import start
 
     call, inputs = start(arguments, repeatable("himce-bids", argv)), build(Inputs, arguments)
+    warn_of_other_level(build_parser(), arguments, arguments.analysis_level)
     if arguments.analysis_level == "group":
         from ..workflows import group
 

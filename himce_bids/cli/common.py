@@ -2,6 +2,8 @@
 
 import argparse
 import re
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
@@ -11,6 +13,8 @@ from ..runtime.errors import UsageError
 T = TypeVar("T")
 METHODS = ("himce", "himce-paper", "hima", "mvn-da", "mice")
 ANALYSIS_LEVELS = ("participant", "group")
+# Beside the settings of the imputation, only the participant level uses these.
+READING = {"compact", "join", "missing", "trust_masks", "rims", "variances", "joint_sessions", "impute_absent_sessions"}
 
 
 class Parser(argparse.ArgumentParser):
@@ -90,6 +94,8 @@ def add_imputing(parser: argparse.ArgumentParser) -> None:
     text = "its terms enter the imputation model, and the group level fits it (default: one-sample test)"
     add.value("--model", "FORMULA", f'the analysis model, such as "age + C(group)"; {text}')
     add.value("--min-coverage", "SHARE", "share of subjects that must have a value (default: 0.5)", float)
+    text = "numbers that stand for a missing value in tables; none if empty (default: those far out, such as -9999)"
+    add.values("--missing-codes", "NUMBER", text, float, nargs="*")
     add.choice("--method", " ".join(METHODS), "imputation method (default: himce)")
     add.values("--method-option", "NAME=VALUE", "the method's tuning options, such as burn_in=20")
     add.value("-m --imputations", "M", "number of completed datasets (default: 20)", int)
@@ -125,3 +131,31 @@ def add_resources(parser: argparse.ArgumentParser) -> None:
     add.value("-w --work-dir", "DIR", "folder for checkpoints (default: work/ in the output)")
     add.value("--dask-scheduler", "ADDRESS", "send blocks to this Dask scheduler")
     add.flag("-v --verbose", "show every automatic decision, and tracebacks")
+
+
+def _flags(names: Iterable[str]) -> str:
+    return ", ".join("--" + name.replace("_", "-") for name in names)
+
+
+def warn_of_other_level(parser: Parser, arguments: argparse.Namespace, level: str | None) -> None:
+    """One command line may serve both levels, so the group level objects only to what the imputation did not get."""
+    from ..outputs.folder.record import read_record
+    from ..runtime.events import log
+    from ..runtime.options import Imputing, Testing
+
+    imputing, testing = ({field.name for field in fields(kind)} for kind in (Imputing, Testing))
+    given = {name: value for name, value in vars(arguments).items() if value is not None and value is not False}
+    if level != "group":
+        if idle := [name for name in given if name in testing - imputing]:
+            log.warning(f"Only the group level uses {_flags(idle)}. Give that there too.")
+    elif (idle := [name for name in given if name in imputing - testing | READING]) and (
+        record := read_record(arguments.output_dir)
+    ):
+        before = dict(record.settings)
+        with suppress(UsageError):  # releases up to 0.2.0 could record a command without its paths
+            before |= {name: own for name, own in vars(parser.read(record.command[1:])).items() if own is not None}
+        if idle := [name for name in idle if given[name] != before.get(name)]:
+            log.warning(
+                f"The group level does not use {_flags(idle)}, and the imputation was made otherwise. To change "
+                "that, run the participant level again."
+            )

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
@@ -42,13 +42,21 @@ class _HeaderFaults(logging.Handler):
         log.log(min(record.levelno, logging.WARNING), f"An image's header was mended: {record.getMessage()}.")
 
 
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    """Only what libraries say to programmers stays in the log file."""
+    for_programmers = DeprecationWarning | PendingDeprecationWarning | FutureWarning | ResourceWarning | ImportWarning
+    log.log(
+        logging.INFO if issubclass(category, for_programmers) else logging.WARNING, f"{message} ({category.__name__})"
+    )
+
+
 def start(arguments: argparse.Namespace, command: Sequence[str] = ()) -> Invocation:
-    """Start logging. Libraries' warnings go to the log file. Those that change a result are caught where they arise."""
+    """Start logging."""
     from nibabel import imageglobals
 
     imageglobals.logger.handlers, imageglobals.logger.propagate = [_HeaderFaults()], False
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
-    warnings.showwarning = lambda message, category, *_, **__: log.info(f"{category.__name__}: {message}")
+    warnings.showwarning = _show_warning
     log.handlers = [_Handler(logging.INFO if getattr(arguments, "verbose", False) else STATUS)]
     log.setLevel(logging.INFO)
     log.propagate = False

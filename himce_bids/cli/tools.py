@@ -15,6 +15,7 @@ from .common import (
     build,
     path,
     repeatable,
+    warn_of_other_level,
 )
 from .exits import finish
 
@@ -49,6 +50,7 @@ def _add_table(command: Parser) -> None:
     add.values("--position", "COLUMN", "long tables: the node or time, or several coordinates")
     add.value("--split-names", "SEPARATOR", "wide tables: read a name such as CST_12 as block and position")
     add.value("--covariate-table", "FILE", "a further table with one row per subject")
+    add.choice("--missing", "auto nan zero", "whether a zero is a gap (default: auto, by the kind of measure)")
     add.choice("--decimal", ". ,", "the decimal mark, where the table leaves it in doubt", metavar="MARK")
     add.values("--exclude-participant", "LABEL", "who is left out of the model and the output")
     add_running(command)
@@ -63,13 +65,14 @@ def _add_import(command: Parser) -> None:
     source.value("--maps", "PATTERN", "a path with {subject}, and perhaps {session}, * and AFNI's [label]")
     source.value("--stack", "FILE", "a 4D file, in the order of --participants")
     source.value("--table", "FILE", "participant_id and map, with variance, mask, session, covariates")
-    add.value("--participants", "FILE", "a table of subjects and covariates, or FSL's design.mat")
+    add.value("--participants", "FILE", "a table of subjects and covariates, FSL's design.mat, or an FSGD file")
     add.values("--exclude-participant", "LABEL", "what --maps finds, but is not to be imported")
-    add.value("--variances", "PATTERN", "variance or t maps (default: FEAT's and AFNI's own)")
+    add.value("--variances", "PATTERN", "variance, standard-error or t maps (default: FEAT's and AFNI's own)")
     add.value("--masks", "PATTERN", "the subjects' masks (default: FEAT's and AFNI's own)")
     add.values("--surface-mesh", "FILE", "each hemisphere's mesh (default: FreeSurfer's)")
     add.value("--space", "LABEL", "the template's name, such as MNI152NLin6Asym")
     add.value("--contrast", "NAME", "the contrast's name, whatever the files say")
+    add.value("--measure", "NAME", "what the maps hold, such as contrast, FA or GM (default: as their names say)")
 
 
 def _add_export(command: Parser) -> None:
@@ -79,12 +82,13 @@ def _add_export(command: Parser) -> None:
     add.values("--imputations", "NUMBER", "which to write, from 1 (default: all)", int, default=[])
     add.values("--select", "KEY=VALUE", "entities of the series to write (default: all)", default=[])
     add.flag("--stack", "one 4D file per series, in the order of DEST/participants.tsv")
+    add.flag("--uncompressed", "write .nii in place of .nii.gz, as SPM needs")
 
 
 def _add_pool(command: Parser) -> None:
     add, spreads = Options(command), Options(command.add_mutually_exclusive_group(required=True))
     add.value("output_dir", "OUT_DIR", "the folder for the pooled maps", path)
-    add.values("--effects", "FILE", "one effect map per imputation", required=True)
+    add.values("--effects", "FILE", "one effect map per imputation; a sub-brick as FILE[label]", required=True)
     for name, text in SPREADS.items():
         spreads.values(f"--{name}", "FILE", f"{text}; in the same order", dest=name)
     add.value("--dof", None, "residual degrees of freedom of one analysis", float, required=True)
@@ -126,7 +130,8 @@ def _run(argv: list[str]) -> Any:
         from ..workflows import export
 
         places = arguments.output_dir, arguments.destination
-        return export.run(*places, arguments.imputations, arguments.select, arguments.stack, call.progress)
+        chosen = arguments.imputations, arguments.select, arguments.stack
+        return export.run(*places, *chosen, call.progress, arguments.uncompressed)
     if arguments.command == "demo":
         from ..workflows import demo
 
@@ -135,6 +140,7 @@ def _run(argv: list[str]) -> Any:
     from ..workflows import table
 
     given = arguments.table, arguments.output_dir, build(ColumnRoles, arguments)
+    warn_of_other_level(build_parser(), arguments, arguments.level)
     if arguments.level == "group":
         return table.analyse(*given, build(Testing, arguments), call)
     return table.impute(*given, build(Imputing, arguments), call)

@@ -78,10 +78,26 @@ class Cohort(Generic[M]):
                 f"{highest:.3g}. Draws of such measures are not bounded; set limits with --bounds."
             )
         bounds = np.where(beyond, np.reshape(UNBOUNDED, (2, 1)), known)
-        for least, most in np.unique(bounds[:, np.isfinite(bounds[0])], axis=1).T:
-            words = f"between {least:g} and {most:g}" if np.isfinite(most) else f"at {least:g} or above"
-            self.events.note(f"Draws are kept {words}, where that is the range of the kind of measure.")
+        if np.isfinite(bounds).any():
+            ranges = (
+                f"{least:.3g} to {most:g}" for least, most in np.unique(bounds[:, np.isfinite(bounds[0])], axis=1).T
+            )
+            self.events.note(f"Draws are kept in the range of their kind of measure: {some(ranges, 4)}.")
+        self._check_bounds(np.atleast_1d(low), np.atleast_1d(high), slack)
         return np.broadcast_to(bounds, (2, self.space.size))
+
+    def _check_bounds(self, low: Array, high: Array, slack: Array) -> None:
+        least, most = self.settings.support.bounds
+        wholly, partly = (low > most) | (high < least), (low < least - slack) | (high > most + slack)
+        if partly.any() or wholly.any():
+            at = int(np.argmax(2 * wholly + partly))
+            text = (
+                f"The values of {self.parts[0].name_at(at)} span {low[at]:.4g} to {high[at]:.4g}, but --bounds "
+                f"keeps draws in {least:g} to {most:g}. Give bounds in the data's units."
+            )
+            if wholly.any():
+                raise DataError(text)
+            self.events.warn(text)
 
     def _classify(self, part: Measure, start: int) -> None:
         share, allowed = self.settings.min_coverage, self.allowed & ~self.atlas.wall

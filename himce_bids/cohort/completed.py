@@ -23,7 +23,7 @@ def rerun(command: Sequence[str], *flags: str, overwrite: bool = True) -> str:
 class Completed(ABC):
     """The m completed datasets of the `subjects`, at those `locations` of a space where all of them have a value.
 
-    Of each location, `labels` holds its region, and `recovered` whether some subject lacked it. `design` holds each
+    They lie inside `allowed`, and `recovered` says of each whether some subject lacked it. `design` holds each
     subject's row of the imputation model, and `command` the words that made the imputations.
     """
 
@@ -32,14 +32,14 @@ class Completed(ABC):
     space: Space
     subjects: list[str]
     locations: Array
-    labels: Array
-    names: Mapping[int, str]
+    atlas: Atlas
     recovered: Array
     design: Mapping[str, Sequence[float]]
     command: Sequence[str] = ()
     variances: "Completed | None" = None
     precision: Any = np.float64  # of the mean imputation that is permuted
     order: Array | slice = slice(None)  # of the space's locations in a table of results
+    allowed: Array | np.bool = np.True_
     prefix = ""
     rims: str | None = None
 
@@ -64,8 +64,12 @@ class Completed(ABC):
         pairs = self.space.neighbours(self.locations)
         return None if pairs is None else adjacency_of(pairs, len(self.locations))
 
+    @cached_property
+    def labels(self) -> Array:
+        return self.atlas.labels[self.locations]
+
     def roi_names(self, labels: Iterable[int]) -> list[str]:
-        return [self.names[label] for label in labels]
+        return [self.atlas.names[label] for label in labels]
 
     @cached_property
     def regions(self) -> tuple[Array, Array, Array]:
@@ -83,11 +87,11 @@ class CompletedArray(Completed):
         self, measure: ArrayMeasure, draws: Array, atlas: Atlas, design: Mapping[str, Sequence[float]]
     ) -> None:
         self.measure, self.draws, self.design, self.m = measure, draws, design, len(draws)
-        self.name, self.space, self.subjects, self.names = measure.name, measure.space, measure.subjects, atlas.names
+        self.name, self.space, self.subjects, self.atlas = measure.name, measure.space, measure.subjects, atlas
         gaps = np.isnan(measure.Y)
         self._starts, lacking = np.r_[0, gaps.sum(1).cumsum()], np.nonzero(gaps)[1][np.isnan(draws).any(0)]
         self.locations = np.setdiff1d(np.arange(self.space.size), lacking)
-        self.labels, self.recovered = atlas.labels[self.locations], gaps[:, self.locations].sum(0) > 0
+        self.recovered = gaps[:, self.locations].sum(0) > 0
 
     def _filled(self, subject: str, draws: Array) -> Array:
         i = self.measure.measured[subject]

@@ -1,6 +1,7 @@
 """The checked settings that images, tables and arrays share."""
 
 from dataclasses import asdict, dataclass
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,12 @@ from .._version import __version__
 from ..engine.methods import Method, choose_method
 from ..engine.transforms import Support
 from ..runtime.options import Imputing
+
+
+class Purpose(IntEnum):
+    """Each has a random stream of its own."""
+
+    BLOCKS, HOLDOUT, CALIBRATION, FOLDS, SUBJECT_EFFECTS, EDGE_NOISE = range(6)
 
 
 @dataclass(frozen=True)
@@ -22,6 +29,13 @@ class Settings:
     min_coverage: float = 0.5
     known_bounds: bool = True
     one_block: bool = False
+    stream: int = 0  # tells apart the cohorts of one run that must not share random numbers
+
+    def sequence(self, *key: int) -> np.random.SeedSequence:
+        return np.random.SeedSequence(self.seed, spawn_key=(self.stream, *key))
+
+    def random(self, purpose: Purpose) -> np.random.Generator:
+        return np.random.default_rng(self.sequence(purpose))
 
     @property
     def calibrated(self) -> bool:

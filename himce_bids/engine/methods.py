@@ -32,11 +32,13 @@ class Method:
     def is_default(self) -> bool:
         return self.name == "himce"
 
-    def draw(self, blocks: Sequence[Block], chains: Sequence[int], seed: Sequence[int], donors: int = 0) -> list[Draws]:
+    def draw(
+        self, blocks: Sequence[Block], chains: Sequence[int], seed: np.random.SeedSequence, donors: int = 0
+    ) -> list[Draws]:
         """Draws for a block and for its rehearsals. A column that never varies keeps its one value."""
         results, fitted = [], None
         for run, (block, count) in enumerate(zip(blocks, chains, strict=True)):
-            rng = np.random.default_rng([*seed, run])
+            rng = np.random.default_rng(np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, run)))
             varying = block.varying()
             columns = np.nonzero(block.missing)[1]
             values, info = np.tile(np.nanmax(block.Y, axis=0)[columns], (count, 1)), {}

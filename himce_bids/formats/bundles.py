@@ -2,6 +2,7 @@
 
 import html
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -11,7 +12,9 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from isal import igzip
-from nibabel.brikhead import AFNIHeader
+from nibabel.brikhead import AFNIHeader, AFNIImage, parse_AFNI_header
+from nibabel.openers import Opener
+from nibabel.volumeutils import array_from_file
 
 from ..runtime import limits
 from ..runtime.arrays import Array
@@ -22,6 +25,16 @@ from .maps import exact_float, stored_zero
 # NIfTI's codes for the space of an affine, and for AFNI's header extension.
 SCANNER, ALIGNED, TALAIRACH, MNI = 1, 2, 3, 4
 AFNI_EXTENSION = 4
+# The vertices of one hemisphere in FreeSurfer's templates, and in these and HCP's.
+FSAVERAGE = {163842: "fsaverage", 40962: "fsaverage6", 10242: "fsaverage5", 2562: "fsaverage4", 642: "fsaverage3"}
+HEMISPHERES = (*FSAVERAGE, 32492, 59292)
+_BRICK_TYPES = "u1", "i2", "i4", "f4", "f8", "c8"
+
+
+def is_column(shape: Sequence[int]) -> bool:
+    """FreeSurfer stores a surface's values as a column of voxels, or folds a long one into a few."""
+    size = prod(map(int, shape[:3]))
+    return (size == max(shape[:3]) >= min(HEMISPHERES)) or (1 in shape[1:2] and bool({size, size / 2} & {*HEMISPHERES}))
 
 
 @dataclass(frozen=True)
@@ -33,16 +46,44 @@ class Bundle:
     @cached_property
     def image(self) -> Any:
         with reading(self.path):
+            if self.path.suffix == ".HEAD":  # nibabel refuses sub-bricks of several types, so it reads only the header
+                header = AFNIHeader(self._attributes | {"BRICK_TYPES": 3})
+                return AFNIImage(np.broadcast_to(np.float32(0), header.get_data_shape()), header.get_affine(), header)
             sequential = {"keep_file_open": True} if self.path.name.endswith(".nii.gz") else {}
             return nib.load(self.path, **sequential)
 
     @cached_property
+    def _attributes(self) -> dict[str, Any]:
+        return parse_AFNI_header(str(self.path))
+
+    def _brick(self, number: int) -> Array:
+        shape, order = self.image.shape, ">" if self._attributes.get("BYTEORDER_STRING") == "MSB_FIRST" else "<"
+        types = [
+            np.dtype(order + _BRICK_TYPES[code]) for code in np.resize(self._attributes["BRICK_TYPES"], self.count)
+        ]
+        names = [self.path.with_suffix(f".BRIK{ending}") for ending in ("", ".gz", ".bz2")]
+        path = next((name for name in names if name.exists()), names[0])
+        with reading(path), Opener(path) as file:
+            offset = prod(shape[:3]) * sum(kind.itemsize for kind in types[:number])
+            data = np.array(array_from_file(shape[:3], types[number], file, offset, mmap=False))
+        factor = np.resize(self._attributes.get("BRICK_FLOAT_FACS", 0), self.count)[number]
+        return data * np.float32(factor) if factor else data
+
+    @cached_property
+    def mesh(self) -> tuple[Array, Array] | None:
+        """The one that a GIFTI file holds beside its values."""
+        parts: Any = self.image.agg_data(("pointset", "triangle")) if isinstance(self.image, nib.GiftiImage) else [()]
+        return parts if all(isinstance(part, np.ndarray) for part in parts) else None
+
+    @cached_property
     def kind(self) -> str:
         if isinstance(self.image, nib.Cifti2Image):
+            if not hasattr(self.image.header.get_axis(1), "vertex"):
+                raise DataError(f"{self.path} holds parcels, not a dense map. Import the dense files.")
             return "cifti"
-        # FreeSurfer stores a surface's values as a column, or folds a long one into a few.
-        column = isinstance(self.image, nib.MGHImage) and self.image.shape[1] == 1
-        return "gifti" if column or isinstance(self.image, nib.GiftiImage) else "volume"
+        if isinstance(self.image, nib.GiftiImage) or is_column(self.image.shape):
+            return "gifti"
+        return "gifti" if isinstance(self.image, nib.MGHImage) and self.image.shape[1] == 1 else "volume"
 
     @cached_property
     def _arrays(self) -> list[Array]:
@@ -60,6 +101,9 @@ class Bundle:
     @property
     def labels(self) -> list[str]:
         """The names of the maps, if the file has any."""
+        if isinstance(self.image, nib.GiftiImage):
+            names = [array.meta.get("Name", "") for array in self.image.darrays]
+            return names if len(names) > 1 and all(names) else []
         header = self.image.header
         if isinstance(header, AFNIHeader):
             return list(header.get_volume_labels() or [])
@@ -97,7 +141,9 @@ class Bundle:
             )
         with reading(self.path):
             where = (number,) if self.kind == "cifti" else (..., *np.unravel_index(number, shape[3:] or (1,)))
-            data = np.array(proxy[where] if self.kind == "cifti" or len(shape) > 3 else proxy)
+            if isinstance(self.image, AFNIImage):
+                proxy = self._brick(number)
+            data = np.array(proxy[where] if self.kind == "cifti" or len(proxy.shape) > 3 else proxy)
         if data.dtype.kind not in "fiu":
             raise DataError(f"{self.path} holds {data.dtype} values. Save it as real numbers.")
         data[data == stored_zero(proxy, data)] = 0
@@ -121,12 +167,24 @@ class Bundle:
         return igzip.compress(image.to_bytes(), compresslevel=1, mtime=0)
 
 
-def mesh_as_gifti(path: Path) -> tuple[int, bytes]:
-    """The number of vertices, and the content, of a mesh in GIFTI's or FreeSurfer's format."""
+def read_mesh(path: Path) -> tuple[Array, Array]:
+    """The vertices and the faces of a mesh in GIFTI's or FreeSurfer's format."""
     with reading(path):
         is_gifti = path.name.endswith((".gii", ".gii.gz"))
         coords, faces = (
             nib.load(path).agg_data(("pointset", "triangle")) if is_gifti else nib.freesurfer.read_geometry(path)
         )
-        parts = (coords.astype(np.float32), "pointset"), (faces.astype(np.int32), "triangle")
-    return len(coords), nib.GiftiImage(darrays=[nib.gifti.GiftiDataArray(*part) for part in parts]).to_bytes()
+        return coords.astype(np.float32), faces.astype(np.int32)
+
+
+def half_of(mesh: tuple[Array, Array], side: str) -> tuple[Array, Array] | None:
+    """One hemisphere of a mesh that holds the left and then the right one; None if it is no such mesh."""
+    (coords, faces), half, right = mesh, len(mesh[0]) // 2, side == "R"
+    if len(coords) % 2 or np.ptp(faces // half, axis=1).any():
+        return None
+    return coords[half * right :][:half], faces[(faces[:, 0] >= half) == right] - half * right
+
+
+def mesh_as_gifti(mesh: tuple[Array, Array]) -> bytes:
+    parts = (mesh[0].astype(np.float32), "pointset"), (mesh[1].astype(np.int32), "triangle")
+    return nib.GiftiImage(darrays=[nib.gifti.GiftiDataArray(*part) for part in parts]).to_bytes()

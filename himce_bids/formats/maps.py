@@ -86,7 +86,7 @@ class MapSpace(BrainSpace):
 
 def stored_zero(proxy: Any, values: Array) -> float:
     """The value of the integer code that is nearest zero, as `values` has it."""
-    if proxy.dtype.kind == "f" or not proxy.inter:
+    if proxy.dtype.kind == "f" or not getattr(proxy, "inter", 0):
         return 0.0
     nearest = float(values.flat[abs(values).argmin()])
     return nearest if abs(nearest) <= 0.501 * abs(proxy.slope) else 0.0

@@ -29,7 +29,8 @@ def side_of(path: Path) -> str | None:
         if re.search(rf"(^|[._-])({words})([._-]|$)", path.name):
             return side
     if ".gii" not in path.suffixes:
-        return None
+        in_folder = re.search(r"(?:^|[._-])([lr])h(?:[._-]|$)", f"{path.parent.parent.name}.{path.parent.name}")
+        return in_folder[1].upper() if in_folder else None
     with reading(path):
         image = nib.load(path)
         named = [part.meta.get("AnatomicalStructurePrimary") for part in (image, *image.darrays)]
@@ -154,6 +155,15 @@ class Cifti(Surface, MapSpace):
                 edges, touching = (locations[tree.query_pairs(reach, output_type="ndarray")] for reach in (1.8, 1.1))
                 pieces.append(Piece(None, locations, affines.apply_affine(part.affine, part.voxel), edges, touching))
         return pieces
+
+    def describe(self, locations: Array) -> dict[str, Array]:
+        """Rows skip the medial wall and run on through the structures, so they are not the meshes' numbers."""
+        vertex, names = self.axis.vertex[locations], self.axis.name[locations]
+        structure = np.array([name.removeprefix("CIFTI_STRUCTURE_") for name in names], object)
+        return super().describe(locations) | {
+            "vertex": np.where(vertex < 0, np.array(None), vertex),
+            "structure": structure,
+        }
 
     @staticmethod
     def _load(path: Path) -> tuple[Any, Array]:

@@ -36,6 +36,8 @@ PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?"
 _THREE_DECIMALS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _UNSIGNED = re.compile(r"\d[\d.,]*")
 _ACCOUNTING = re.compile(rf"^(?:\(({_UNSIGNED.pattern})\)|({_UNSIGNED.pattern})-)$")
+_ALLELES = re.compile(r"(?:[A-Za-z][/|]?[A-Za-z]){1,3}")
+_HETEROZYGOUS = re.compile(r"(?:([A-Z])[/|]?(?=[a-z])|([a-z])[/|]?(?=[A-Z]))(?i:\1|\2)")
 Row = tuple[int, list[str]]
 
 
@@ -214,13 +216,24 @@ class Table:
         return typed.mask(typed.str.casefold().isin(_SURELY_ABSENT))
 
     def levels(self, column: str, events: Events) -> pd.Series:
-        """A column's text, with spellings that differ only in letter case, width or a final full stop merged."""
+        """A column's text, with spellings that differ only in letter case, width or a final full stop merged.
+
+        Case is kept where it is all that tells the levels apart, and in pairs of alleles such as Aa.
+        """
         cells = self.frame[column]
-        keys = {cell: unicodedata.normalize("NFKC", cell).casefold().rstrip(".") or cell for cell in set(cells)}
+        exact = {cell: unicodedata.normalize("NFKC", cell).rstrip(".") or cell for cell in set(cells) - {""}}
+        alike = len({text.casefold() for text in exact.values()}) == 1 and all(len(text) < 3 for text in exact.values())
+        alleles = any(_HETEROZYGOUS.search(text) for text in exact.values()) and all(
+            map(_ALLELES.fullmatch, exact.values())
+        )
+        keys = {cell: text if alike or alleles else text.casefold() for cell, text in exact.items()} | {"": ""}
         usual: dict[str, str] = {}
         for level, _ in sorted(Counter(cells).items(), key=lambda item: (-item[1], item[0])):
-            if usual.setdefault(keys[level], level) != level:
-                events.note(f"{self.path.name}: {level!r} in {column} was read as {usual[keys[level]]!r}.")
+            usual.setdefault(keys[level], level)
+        if merged := [f"{level!r} as {usual[keys[level]]!r}" for level in sorted(exact) if usual[keys[level]] != level]:
+            events.warn(
+                f"{self.path.name}: in {column}, read {some(merged)}. If they are different levels, rename them."
+            )
         return cells.map(lambda cell: usual[keys[cell]])
 
 

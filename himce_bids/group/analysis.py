@@ -14,7 +14,7 @@ from ..inference.shuffles import Shuffles
 from ..runtime.arrays import Array
 from ..runtime.errors import DataError, some
 from ..runtime.events import Events
-from ..runtime.options import Testing
+from ..runtime.options import CLUSTER_P, Testing
 
 
 @dataclass
@@ -27,6 +27,7 @@ class GroupAnalysis:
     contrasts: list[Contrast]
     shuffles: list[Shuffles | None]
     shifted: Array
+    variables: pd.DataFrame
     concerns: list[str]
     events: Events
 
@@ -69,7 +70,7 @@ def _shifted(option: str | None, participants: Participants, subjects: pd.Index)
         .reindex(subjects)
         .map(lambda value: f"{value:g}" if isinstance(value, float) else value)
     )
-    chosen = (values.str.casefold() == level.casefold()).to_numpy(bool)
+    chosen = (values == level if level in set(values) else values.str.casefold() == level.casefold()).to_numpy(bool)
     if not chosen.any():
         raise DataError(f"--shift-group: no subject has {column} = {level}; the levels are {some(values.unique())}.")
     return chosen
@@ -126,6 +127,9 @@ def plan_analysis(sample: Completed, participants: Participants, options: Testin
     shuffles = [_shuffles(matrix, contrast, blocks, options, events) for contrast in contrasts]
     if not len(sample.locations):
         raise DataError(f"{sample.name} has no location that is complete or imputed. See the report.")
+    if options.cluster_p != CLUSTER_P and (sample.adjacency is None or not any(shuffles)):
+        events.warn("--cluster-p was not used: clusters need permutations, and locations that have neighbours.")
     shifted = _shifted(options.shift_group, participants, matrix.index)
+    variables = participants.frame.loc[matrix.index, model.variables]
     concerns = _congeniality(sample, matrix, options.model or "1")
-    return GroupAnalysis(sample, options, matrix, contrasts, shuffles, shifted, concerns, events)
+    return GroupAnalysis(sample, options, matrix, contrasts, shuffles, shifted, variables, concerns, events)

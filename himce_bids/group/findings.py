@@ -13,6 +13,7 @@ from ..inference.permutation import corrected_maps
 from ..inference.rubin import Pooled, PooledTest
 from ..inference.thresholds import fdr_adjusted, passes_bonferroni, passes_fdr
 from ..runtime.arrays import Array
+from ..runtime.errors import some
 from ..runtime.frames import records
 from ..spaces.space import PLURAL, BrainSpace
 from .analysis import GroupAnalysis
@@ -52,6 +53,25 @@ def _rim_concerns(analysis: GroupAnalysis, name: str, risk: Array, passed: Array
         f"Spoiled values beside gaps can bias the test of {name} at {risk.sum():,} "
         f"{PLURAL[analysis.sample.space.unit]}, {(risk & passed).sum():,} of which pass FDR. The map desc-rimrisk "
         f"marks them. {remedy}"
+    ]
+
+
+def _unknown_concerns(analysis: GroupAnalysis, fitted: GroupFit, at: int) -> list[str]:
+    if not len(where := fitted.unknown[at]):
+        return []
+    few, sample = where[:: len(where) // 2000 + 1], analysis.sample
+    lacking = pd.DataFrame([np.isin(few, gaps) for gaps in fitted.available.gaps], analysis.variables.index)
+    levels = [
+        f"{name} = {level:g}" if isinstance(level, float) else f"{name} = {level}"
+        for name, values in analysis.variables.items()
+        if values.nunique() <= len(values) / 2
+        for level, absent in lacking.groupby(values).all().any(axis=1).items()
+        if absent
+    ]
+    return [
+        f"{analysis.contrasts[at].name} was not tested at {len(where):,} of the {PLURAL[sample.space.unit]}, where no "
+        f"subject with {some(levels) or 'some combination of the terms'} has data. A test would rest on the "
+        "imputation alone."
     ]
 
 
@@ -166,7 +186,10 @@ def findings(analysis: GroupAnalysis, fitted: GroupFit, at: int, permuted: Permu
         maps["stat-z_desc-shift" + f"{shift:+g}".replace("+", "Plus").replace("-", "Minus").replace(".", "p")] = z
     if risk.any():
         maps["desc-rimrisk"] = risk
-    concerns, p_maps = _rim_concerns(analysis, contrast.name, risk, passed), {}
+    concerns, p_maps = (
+        _unknown_concerns(analysis, fitted, at) + _rim_concerns(analysis, contrast.name, risk, passed),
+        {},
+    )
     if permuted:
         corrected = corrected_maps(result.z, permuted.maxima, isinstance(result, Pooled), permuted.neighbourhood)
         p_maps = {kind: p for kind, p in zip(TESTS, corrected, strict=True) if p is not None}

@@ -13,7 +13,7 @@ from ..inference.models.available_cases import AvailableCases
 from ..inference.models.interface import GroupModel, Pooling
 from ..inference.models.linear import LinearModel
 from ..inference.models.mixed import MixedModel
-from ..inference.rubin import Pooled, PooledTest
+from ..inference.rubin import Pooled, PooledTest, blanked
 from ..runtime.arrays import Array
 from ..runtime.options import Invocation
 from ..runtime.parallel import cpu_count
@@ -28,6 +28,7 @@ class GroupFit:
     """Per contrast, the results at each location, at each ROI, and at each location under every shift.
 
     The variance of an ROI's mean is unknown, so ROIs are never weighted. `at_risk` is where kept rims can bias a test.
+    At the `unknown` locations no test is made, as it would rest on imputed values alone.
     """
 
     model: GroupModel
@@ -39,6 +40,7 @@ class GroupFit:
     available: AvailableCases
     imputed_share: Array
     at_risk: list[Array]
+    unknown: list[Array]
 
 
 def _model(analysis: GroupAnalysis, marks: Sequence[Array], changing: Array, spill: Spill, threads: int) -> GroupModel:
@@ -105,10 +107,15 @@ def fit(analysis: GroupAnalysis, scratch: Path | None, call: Invocation) -> Grou
     maps, rois, (roi_means,), *shifted = (
         [pooling.result(options.df_method, where) for pooling in own] for own, where in zip(pools, exact, strict=True)
     )
+    unknown = [available.unknown(contrast) for contrast in contrasts]
+    for at, where in enumerate(unknown):
+        rois[at] = blanked(rois[at], sample.roi_means(np.bincount(where, minlength=size)) > 0.5)
+        for results in (maps, *shifted):
+            results[at] = blanked(results[at], where)
     biases = [RimBias(available.design, contrast, size) for contrast in contrasts]
     for i, rims in enumerate(in_threads(sample.kept_rims, subjects, threads)):
         for rim, bias in product(rims, biases):
             bias.add(i, *rim)
     at_risk = [bias.at_risk(pooling.variance) for bias, pooling in zip(biases, pools[0], strict=True)]
     shifts = dict(zip(options.shift, shifted, strict=True))
-    return GroupFit(model, roi_model, maps, rois, roi_means, shifts, available, share, at_risk)
+    return GroupFit(model, roi_model, maps, rois, roi_means, shifts, available, share, at_risk, unknown)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..cohort.settings import Purpose
 from ..engine.block import Block, Readings
 from ..runtime.arrays import Array
 from ..runtime.checkpoints import Checkpoints
@@ -88,7 +89,7 @@ class CohortDraws:
     def _shocks(self) -> Array:
         """Normal numbers (runs, p + n), so that a cell is spoiled alike in every patch that sees it."""
         plan = self.plan
-        rng = np.random.default_rng([plan.settings.seed, 2**32 + 4])
+        rng = plan.settings.random(Purpose.EDGE_NOISE)
         return rng.standard_normal((len(plan.runs), plan.holes.p + len(plan.X)), np.float32)
 
     def _readings(self, columns: Array, run: int, given: Array, trusted: Array) -> Readings | None:
@@ -130,7 +131,7 @@ class CohortDraws:
             runs,
             [plan.chains[run] for run in runs],
             method,
-            plan.settings.seed,
+            plan.settings.sequence(Purpose.BLOCKS, patch.index),
             self.support.donors,
             self.dtype,
         )

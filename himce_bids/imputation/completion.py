@@ -7,6 +7,7 @@ from itertools import chain, pairwise
 
 import numpy as np
 
+from ..cohort.settings import Purpose
 from ..engine.default.model import covariate_fit
 from ..runtime.arrays import Array
 from ..runtime.spill import IN_MEMORY, Shelf, Spill
@@ -83,7 +84,7 @@ class Completion:
         """The rehearsals' borrowed cells on the working scale; a random sample if there are very many."""
         cohort_draws, plan, parts = self.cohort_draws, self.plan, []
         total = np.sum(plan.withheld * plan.drawn)
-        rng = np.random.default_rng([plan.settings.seed, 2**32 + 1])
+        rng = plan.settings.random(Purpose.CALIBRATION)
         for patch in cohort_draws.finished():
             for run in np.flatnonzero(plan.drawn[patch.index])[1:].tolist():
                 given, depth = cohort_draws.values(patch.core, 0), plan.runs[run].depth(patch.core)
@@ -115,7 +116,7 @@ class Completion:
         return self._groups(self.plan.parcels)
 
     def _shifts(self, chains: int) -> Array:
-        return subject_shifts(chains, self.n, np.random.default_rng([self.plan.settings.seed, 2**32 + 3]))
+        return subject_shifts(chains, self.n, self.plan.settings.random(Purpose.SUBJECT_EFFECTS))
 
     @cached_property
     def shifts(self) -> Array:
@@ -143,7 +144,7 @@ class Completion:
         assert self.withheld is not None
         draws = self.withheld.draws.copy()
         if self.calibration is not None:
-            rng = np.random.default_rng([self.plan.settings.seed, 2**32 + 2])
+            rng = self.plan.settings.random(Purpose.FOLDS)
             fold = rng.permutation(self.clusters.max() + 1)[self.clusters] % FOLDS
             for number in np.unique(fold):
                 cells = self.withheld[fold == number]

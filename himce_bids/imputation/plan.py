@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..cohort.settings import Settings
+from ..cohort.settings import Purpose, Settings
 from ..runtime.arrays import Array
 from ..spaces.geometry import Geometry, distinct
 from .holes import Holes, Rehearsal, borrow_holes
@@ -63,7 +63,7 @@ class Plan:
         self.rehearsals: list[Rehearsal] = []
         if self.patches and (settings.validate or settings.calibrated):
             floor = max(X.shape[1] + 3, n // 4)
-            self.rehearsals = borrow_holes(holes, self.wanted, floor, np.random.default_rng([settings.seed, 2**32]))
+            self.rehearsals = borrow_holes(holes, self.wanted, floor, settings.random(Purpose.HOLDOUT))
         self.runs: list[Holes | Rehearsal] = [holes, *self.rehearsals]
         chains = max(settings.m, CHAINS) if settings.method.is_default else settings.m
         self.chains = [chains] + [CHAINS] * (len(self.runs) - 1)

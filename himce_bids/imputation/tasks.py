@@ -26,7 +26,7 @@ class Task:
     runs: list[int]
     chains: list[int]
     method: Method
-    seed: int
+    seed: np.random.SeedSequence
     donors: int
     dtype: Any
 
@@ -36,7 +36,7 @@ def run_task(task: Task) -> tuple[int, PatchResult]:
     _keep_freed_memory()
     try:
         with one_thread(), np.errstate(all="ignore"):  # draws that are not finite raise an error
-            results = task.method.draw(task.blocks, task.chains, (task.seed, task.index), task.donors)
+            results = task.method.draw(task.blocks, task.chains, task.seed, task.donors)
     except (np.linalg.LinAlgError, FloatingPointError) as error:
         return task.index, PatchResult(info={"failed": str(error)})
     in_core = [np.nonzero(block.missing)[1] < task.core for block in task.blocks]

@@ -1,16 +1,17 @@
 """Clusters and threshold-free cluster enhancement, on any sparse adjacency."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-import tfce
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from ..runtime.arrays import Array
+from . import tfce
 
-# The powers of extent, in volumes, and of height in TFCE (Smith and Nichols 2009).
-EXTENT_POWER, HEIGHT_POWER = 0.5, 2.0
+# The power of extent in TFCE of volumes (Smith and Nichols 2009).
+EXTENT_POWER = 0.5
 
 
 def adjacency_of(pairs: Array, size: int) -> sparse.csr_array:
@@ -58,7 +59,12 @@ class Neighbourhood:
         members, labels = label_clusters(signs * inside, self.adjacency)
         return Clusters(members, labels, np.bincount(labels, abs(z[members]).astype(float) - self.threshold))
 
+    @cached_property
+    def _edges(self) -> Array:
+        return np.array(sparse.triu(self.adjacency, 1, "coo").coords, np.intp)
+
     def enhance(self, z: Array) -> Array:
-        """The exact integral of extent(h)^E h^H over h from 0 to |z|, for maps (..., p)."""
-        options = {"E": self.extent_power, "H": HEIGHT_POWER, "two_sided": self.two_sided}
-        return abs(tfce.tfce(z.T, adjacency=self.adjacency, **options).T)
+        """TFCE of one map, for each sign apart."""
+        first, second = (z > 0).take(self._edges)
+        edges = self._edges.compress(first == second if self.two_sided else first & second, axis=1)
+        return tfce.enhance(abs(z) if self.two_sided else np.maximum(z, 0), edges, self.extent_power)

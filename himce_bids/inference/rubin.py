@@ -1,6 +1,6 @@
 """Rubin's rules for one parameter, and the D1 test for several."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -37,6 +37,14 @@ class PooledTest:
     dof1: int
     dof: Array
     fmi: Array
+
+
+def blanked(result: Pooled | PooledTest, where: Array) -> Pooled | PooledTest:
+    """Without a result at some places."""
+    arrays = {name: np.array(values, float) for name, values in vars(result).items() if name != "dof1"}
+    for values in arrays.values():
+        values[where] = np.nan
+    return replace(result, **arrays)  # type: ignore[arg-type]
 
 
 class Moments:

@@ -14,6 +14,7 @@ from ..runtime.events import Events
 from ..spaces.geometry import Geometry, Points, Repeated, unordered
 from ..spaces.space import Atlas, Space
 from .producers import known_ranges
+from .tables.placeholders import CODES, suspected_codes
 
 
 @dataclass(eq=False)
@@ -48,4 +49,11 @@ def array_cohort(space: ArraySpace, names: Any, X: Array, settings: Settings, ba
             f"Columns {some(headers[j] for j in scarce)} of Y have fewer than {floor} observed values, "
             f"the least for {floor - 3} covariates. Drop those columns, or use fewer covariates."
         )
-    return Cohort([measure], subjects, Atlas.whole(space.size), X, settings, Events(), floor=floor, basis=basis)
+    events = Events()
+    for j in np.flatnonzero(np.isin(measure.Y, CODES).any(0)).tolist():
+        if sure := suspected_codes(measure.Y[:, j])[0]:
+            events.warn(
+                f"{sure[0]:.10g} lies far from the other values of {measure.name_at(j)}. If it means missing, make "
+                "it NaN."
+            )
+    return Cohort([measure], subjects, Atlas.whole(space.size), X, settings, events, floor=floor, basis=basis)

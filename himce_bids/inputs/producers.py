@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum
+from functools import cache
 from math import inf
 from typing import Any
 
@@ -50,6 +51,9 @@ _DIFFUSION = (
 _STANDARDISED = "(?i).*zstd.*"
 # The first row that fits a map describes it.
 PRODUCERS = (
+    Producer(
+        "FSL, SPM, AFNI, FreeSurfer", {"file": "(con(trast)?|cope|pe|beta|coef|effect)s?|ces|[tzf](stat|map)|spm|zscr"}
+    ),
     Producer("nilearn, FitLins, HALFpipe", {"suffix": "statmap", "stat": "effect|"}),
     Producer("nilearn, FitLins, HALFpipe", {"suffix": "statmap"}, imputed_by_default=False),
     Producer("ASLPrep", {"desc": "(?i).*timeseries.*"}, imputed_by_default=False),
@@ -91,10 +95,14 @@ PRODUCERS = (
     # Words in the names of a table's columns.
     Producer("FreeSurfer, ENIGMA", {"column": "thick(avg)?|(surf)?area|(gray)?vol(ume)?|icv"}, bounds=POSITIVE),
     Producer("tractography", {"column": "streamlines?|fib(er|re)s"}, zero=Zero.VALUE, bounds=POSITIVE),
+    # Words in the names of imported files.
+    Producer("FSL-VBM, SPM", {"file": "gm|wm|csf|gr[ae]y|white|vbm|tissue"}, zero=Zero.VALUE, bounds=POSITIVE),
 )
 UNKNOWN = Producer("unknown", {}, imputed_by_default=False, zero=Zero.UNKNOWN)
 # HALFpipe writes no dataset_description.json, and is known by this entity.
 UNDESCRIBED = "feature"
+# The key of a sidecar under which `himce import` says what a map holds.
+MEASURE_KEY = "HimceMeasure"
 
 
 def producer_of(entities: Mapping[str, str]) -> Producer:
@@ -105,15 +113,35 @@ def is_known_suffix(suffix: str) -> bool:
     return producer_of({"suffix": suffix}).imputed_by_default
 
 
-def measure_named(name: str) -> Producer:
-    """What a table's column holds, from the words of its name. Short words that are not listed are too common."""
-    for word in reversed([name, *re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)]):
-        spellings = [{"column": word.lower()}, {"suffix": word.lower()}, {"suffix": word.capitalize()}]
-        if re.fullmatch("(?i)g?fa|icvf|isovf|odi?|ndi|md|ad|rd|adc", word):
-            spellings = [{"suffix": "dwimap", "param": word}]
-        if found := [producer for producer in map(producer_of, spellings) if producer.bounds]:
-            return found[0]
-    return UNKNOWN
+@cache
+def _named_by(word: str, place: str) -> Producer:
+    """Short words that are not listed are too common, most of all among a table's columns."""
+    spellings = [
+        {"column": word.lower()},
+        {"suffix": word.lower()},
+        {"suffix": word.capitalize()},
+        {place: word.lower()},
+    ]
+    if re.fullmatch("(?i)g?fa|f?icvf|isovf|fiso|fwf?|odi?|ndi|md|ad|rd|adc", word) or word.lower() == "freewater":
+        spellings = [{"suffix": "dwimap", "param": "fw" if len(word) > 6 else word}]
+    elif place == "file" and re.fullmatch("(?i)[mar]k|afd|fdc?|nufo", word):
+        spellings = [{"suffix": "dwimap", "param": word}]
+    return next(
+        (own for own in map(producer_of, spellings) if own.bounds or (place == "file" and own != UNKNOWN)), UNKNOWN
+    )
+
+
+def measure_word(name: str, place: str = "column") -> str:
+    """The word in the name of a column or a file that says what it holds; of several, that of the earliest producer."""
+    words = [name, *re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)]
+    words += ["freewater"] * bool(re.search("(?i)free.?water", name))
+    known = {word: PRODUCERS.index(own) for word in words if (own := _named_by(word, place)) != UNKNOWN}
+    return min(known, key=known.__getitem__, default="")
+
+
+@cache
+def measure_named(name: str, place: str = "column") -> Producer:
+    return _named_by(measure_word(name, place), place)
 
 
 def known_ranges(names: Iterable[Any]) -> list[tuple[float, ...]]:

@@ -26,10 +26,15 @@ from .scores import coverage
 from .validation import Validation
 
 
-def outliers(values: Array, least: float) -> Array:
+def outliers(values: Array, least: float, among: Array | None = None) -> Array:
     """More than 3.5 robust SDs, and more than `least`, above the median."""
-    excess = values - np.median(values)
-    return excess > max(3.5 * 1.4826 * np.median(abs(excess)), least)
+    usual = values if among is None else among
+    return values - np.median(usual) > max(3.5 * stats.median_abs_deviation(usual, scale="normal"), least)
+
+
+def _many_gaps(share: Array, least: float) -> Array:
+    """Where few have gaps, having one is not unusual, so they are compared with each other."""
+    return outliers(share, least, share[share > 0] if share.any() else share) | (share > 0.5 + np.median(share))
 
 
 def _associations(cohort: Cohort, part: Measure, share: Array) -> pd.DataFrame:
@@ -122,7 +127,7 @@ def summarise_series(
     scales = completion.cohort_draws.profiles[0].scales[rows] if plan.patches else np.ones(n)
     absent = np.array([subject not in part.measured for subject in part.subjects])
     flags = np.select(
-        [absent, outliers(share, 0.05), outliers(np.log(scales), np.log(2))],
+        [absent, _many_gaps(share, 0.05), outliers(np.log(scales), np.log(2))],
         ["wholly imputed", "many gaps", "noisy"],
         "",
     )
@@ -146,7 +151,7 @@ def summarise_series(
     rois.loc[rois["recovered"] == 0, "evidence"] = ""
     unseen = (count(Reason.NO_DATA) == count(*Reason)) & (regions > 0)
     rois["flag"] = np.select(
-        [count(Reason.FAILED) > 0, count(*Reason) == 0, unseen, outliers(rois["missing_share"].to_numpy(), 0.15)],
+        [count(Reason.FAILED) > 0, count(*Reason) == 0, unseen, _many_gaps(rois["missing_share"].to_numpy(), 0.15)],
         ["failed", "lost on resampling", "seen in no subject", "many gaps"],
         "",
     )

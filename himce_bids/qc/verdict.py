@@ -13,6 +13,10 @@ from .evidence import EVERYWHERE, FEWEST_BORROWERS, FEWEST_WITHHELD, LARGEST_ERR
 # The share of spoiled values that may serve as predictors before the verdict says so.
 NEEDED_RIMS = 0.1
 TENTATIVE = "Treat findings that rest on imputed values as tentative, and test them with --shift."
+NO_GAPS = (
+    "Nothing is missing in these maps. They may be unmasked, or hold zeros that are values: then give each subject's "
+    "mask. Or they were cut to the intersection, as TBSS's all_FA is: then use the maps from before that step."
+)
 SHALLOWER = "Treat findings there as tentative, or leave the deepest gaps out with a higher --min-coverage."
 
 
@@ -115,7 +119,7 @@ def _score_cautions(summary: dict[str, Any], tables: dict[str, pd.DataFrame]) ->
             "The intervals are wider than needed, which costs power.",
             "Findings stay valid. For skewed values, --transform normal-scores can narrow them.",
         )
-    if scores["rmse"] > 1.05 * scores["rmse_mean_fill"]:
+    if scores["rmse"] > scores["rmse_mean_fill"]:
         yield Concern(
             "The imputations were less accurate than filling in each location's mean.",
             "Use fewer --covariates, and check that the subjects' maps are aligned and on one scale.",
@@ -132,7 +136,7 @@ def _score_cautions(summary: dict[str, Any], tables: dict[str, pd.DataFrame]) ->
     if narrow:
         yield Concern(f"Intervals were too narrow in: {some(narrow, 5)}.", SHALLOWER)
     worse = depths[(depths["evidence"] != "thin") & (depths["rmse"] > 1.1 * depths["rmse_mean_fill"])]
-    if len(worse) and scores["rmse"] <= 1.05 * scores["rmse_mean_fill"]:
+    if len(worse) and scores["rmse"] <= scores["rmse_mean_fill"]:
         yield Concern(
             f"At depths of {some(worse['depth'])}, filling in the mean would have been more accurate.", SHALLOWER
         )
@@ -184,8 +188,8 @@ def verdict(summary: dict[str, Any], tables: dict[str, pd.DataFrame]) -> dict[st
     if not summary["recovered"] and not summary["failed"] and not replaced:
         rest = f" {summary['left_out']:,} {units} have gaps but were not imputed; see the reasons below."
         return {
-            "level": "caution" if summary["left_out"] else "good",
-            "concerns": [],
+            "level": "caution" if summary["left_out"] or summary["rims"] else "good",
+            "concerns": [NO_GAPS] * bool(summary["rims"] and not summary["left_out"]),
             "title": "Nothing could be imputed" if summary["left_out"] else "Nothing is missing",
             "statement": "The outputs equal the inputs." + rest * bool(summary["left_out"]),
         }

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..formats.files import read_json
+from ..formats.surfaces import Cifti
 from ..formats.table_writer import table_text
 from ..group.analysis import GroupAnalysis
 from ..group.findings import findings, recovered_locations
@@ -77,6 +78,8 @@ def group_results(
         "backdrop": behind.description if behind else "",
         "model": options.model or "1",
         "m": m,
+        "structures": isinstance(space, Cifti),
+        "restricted_to": 0 if sample.allowed.all() else len(sample.locations),
         "subjects": len(analysis.matrix),
         "dof": len(analysis.matrix) - analysis.matrix.shape[1],
         "shifts": [f"{shift:g}" for shift in fitted.shifts],

@@ -22,16 +22,22 @@ def timed(stage: str) -> Iterator[None]:
 
 @dataclass
 class Events:
-    """`details` are too many for the report's list, such as one line per subject."""
+    """`details` are too many for the report's list, such as one line per subject. `quiet` ones are only kept."""
 
     items: list[dict[str, str]] = field(default_factory=list)
     details: list[str] = field(default_factory=list)
+
+    quiet: bool = False
 
     def _add(self, level: int, text: str) -> None:
         item = {"level": logging.getLevelName(level).lower(), "text": text}
         if item not in self.items:
             self.items.append(item)
-            log.log(level, text)
+            log.log(logging.DEBUG if self.quiet else level, text)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [item["text"] for item in self.items if item["level"] == "warning"]
 
     def note(self, text: str) -> None:
         self._add(logging.INFO, text)

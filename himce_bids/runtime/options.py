@@ -12,6 +12,7 @@ from .spill import Spill
 
 # The folder in which an imported dataset keeps its surfaces.
 MESHES = "meshes"
+CLUSTER_P = 0.001
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,7 @@ class Inputs:
     surface_mesh: list[Path] = field(default_factory=list)
     join: list[str] = field(default_factory=list)
     missing: str = "auto"
+    missing_codes: list[float] | None = None
     trust_masks: bool = False
     rims: str = "keep"
     variances: bool = False
@@ -115,7 +117,7 @@ class Testing:
     shift: list[float] = field(default_factory=list)
     shift_group: str | None = None
     permutations: int | None = None  # None is the default number, and lets a design that cannot be permuted pass
-    cluster_p: float = 0.001
+    cluster_p: float = CLUSTER_P
     exchangeability: str | None = None
     random_seed: int = 0
     name: str | None = None
@@ -151,6 +153,7 @@ class Importing:
     surface_mesh: list[Path] = field(default_factory=list)
     space: str | None = None
     contrast: str | None = None
+    measure: str | None = None
     exclude_participant: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:

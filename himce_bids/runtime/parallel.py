@@ -3,7 +3,8 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import joblib
@@ -25,9 +26,10 @@ def granted_cpus() -> int:
     return max(min(counts), 1)
 
 
-def _connect(address: str, stack: ExitStack) -> None:
+def _on_cluster(address: str, stack: ExitStack) -> Mapper:
+    """joblib would work in this process if the cluster had one thread at the start, as when one job has begun."""
     try:
-        from distributed import Client
+        from distributed import Client, as_completed
     except ImportError:
         raise UsageError("--dask-scheduler needs Dask. Install himce-bids with its [dask] extra.") from None
     try:
@@ -39,41 +41,45 @@ def _connect(address: str, stack: ExitStack) -> None:
         ) from None
     client.wait_for_workers(1)
 
+    def run(work: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        pending = as_completed(loop=client.loop)
+        for item in items:
+            pending.add(client.submit(partial(work, item), pure=False))
+            while pending.count() > 2 * max(sum(client.nthreads().values()), 1):
+                yield next(pending).result()
+        yield from (future.result() for future in pending)
+
+    return run
+
+
+def _on_this_machine(count: int, stack: ExitStack) -> Mapper:
+    stack.enter_context(quiet_kills())
+    options = {"inner_max_num_threads": 1, "initializer": end_with, "initargs": (os.getpid(),)}
+    stack.enter_context(joblib.parallel_config("loky", n_jobs=count, **options))
+
+    def run(work: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        pool = joblib.Parallel(return_as="generator_unordered", batch_size=1, max_nbytes=None)
+        with ctrl_c_held():
+            results = pool(map(joblib.delayed(work), items))
+            stack.callback(abandon, results)
+        for result in results:  # noqa: UP028  # `yield from` would close them ahead of `abandon`
+            yield result
+
+    return run
+
 
 @contextmanager
 def workers(count: int, scheduler: str | None = None) -> Iterator[Mapper]:
-    if count == 1 and scheduler is None:
-        yield map
-        return
     with ExitStack() as stack:
-        if scheduler is None:
-            stack.enter_context(quiet_kills())
-            stack.enter_context(
-                joblib.parallel_config(
-                    "loky", n_jobs=count, inner_max_num_threads=1, initializer=end_with, initargs=(os.getpid(),)
-                )
-            )
-        else:
-            _connect(scheduler, stack)
-            stack.enter_context(joblib.parallel_config("dask", n_jobs=-1))
-
-        def run(work: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-            pool = joblib.Parallel(return_as="generator_unordered", batch_size=1, max_nbytes=None)
-            try:
-                with ctrl_c_held() if scheduler is None else nullcontext():
-                    results = pool(map(joblib.delayed(work), items))
-                    stack.callback(abandon, results)
-                for result in results:  # noqa: UP028  # `yield from` would close them ahead of `abandon`
-                    yield result
-            except Exception as error:
-                if not isinstance(error, BrokenExecutor) and type(error).__name__ != "KilledWorker":
-                    raise
-                raise HimceError(
-                    "A worker process died, most often for lack of memory. Finished blocks are kept: "
-                    "run the same command again, perhaps with a lower --nprocs."
-                ) from None
-
-        yield run
+        try:
+            yield _on_cluster(scheduler, stack) if scheduler else _on_this_machine(count, stack) if count > 1 else map
+        except Exception as error:
+            if not isinstance(error, BrokenExecutor) and type(error).__name__ != "KilledWorker":
+                raise
+            raise HimceError(
+                "A worker process died, most often for lack of memory. Finished blocks are kept: "
+                "run the same command again, perhaps with a lower --nprocs."
+            ) from None
 
 
 def cpu_count(resources: Resources) -> int:

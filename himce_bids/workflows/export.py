@@ -8,7 +8,7 @@ from ..outputs.completed.maps import choose_samples
 from ..outputs.completed.verification import check_quality_files, check_subjects
 from ..outputs.folder.location import check_empty, check_export_location, staging
 from ..outputs.folder.record import finished_run
-from ..outputs.writers.exporting import chosen_numbers, export_datasets, export_stacks
+from ..outputs.writers.exporting import chosen_numbers, decompress, export_datasets, export_stacks
 from ..report.text.terminal import Outcome
 from ..runtime.events import Events, Progress, no_progress
 from ..runtime.parallel import granted_cpus
@@ -21,6 +21,7 @@ def run(
     select: Sequence[str],
     stack: bool,
     progress: Progress = no_progress,
+    uncompressed: bool = False,
 ) -> Outcome:
     record, events, threads = finished_run(out, least=1), Events(), granted_cpus()
     numbers = chosen_numbers(imputations, record.imputations)
@@ -32,13 +33,15 @@ def run(
         check_quality_files(sample)
         check_subjects(sample, None, sample.subjects, threads, events)
     with staging(destination) as folder:
-        if not stack:
+        if stack:
+            subjects = export_stacks(samples, numbers, folder, events, progress)
+            text = (
+                f"Wrote {len(numbers)} sets of stacks to {destination}, of the {len(subjects)} subjects in its "
+                "participants.tsv. Analyse every one inside the mask, and pool the results with `himce pool`."
+            )
+        else:
             export_datasets(samples, numbers, folder, threads, progress)
-            return Outcome([f"Wrote {len(numbers)} completed datasets to {destination}."])
-        subjects = export_stacks(samples, numbers, folder, events, progress)
-    return Outcome(
-        [
-            f"Wrote {len(numbers)} sets of stacks to {destination}, of the {len(subjects)} subjects in its "
-            "participants.tsv. Analyse every one inside the mask, and pool the results with `himce pool`."
-        ]
-    )
+            text = f"Wrote {len(numbers)} completed datasets to {destination}."
+        if uncompressed:
+            decompress(folder)
+    return Outcome([text])

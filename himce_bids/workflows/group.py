@@ -13,10 +13,10 @@ from ..cohort.design.participants import Participants
 from ..group.analysis import GroupAnalysis, plan_analysis
 from ..group.fit import fit
 from ..group.permutation import permute
+from ..inputs.bids.atlas import read_atlas, read_mask
 from ..inputs.bids.dataset import Dataset
 from ..inputs.bids.layout import check_dataset
 from ..inputs.bids.participants import read_participants, sessions_of
-from ..inputs.bids.queries import parse_queries
 from ..outputs.completed.maps import StoredMaps, choose_samples
 from ..outputs.completed.verification import check_quality_files, check_subjects
 from ..outputs.folder.location import check_locations
@@ -34,8 +34,26 @@ from ..runtime.threads import one_thread
 from .participant import open_dataset
 
 
+def _restrict(sample: StoredMaps, inputs: Inputs, events: Events) -> None:
+    if inputs.atlas_labels and not inputs.atlas:
+        raise UsageError("--atlas-labels needs --atlas.")
+    if inputs.atlas:
+        has_data = sample.quality_map("coverage_statmap") > 0
+        sample.atlas = read_atlas(inputs.atlas, inputs.atlas_labels, sample.space, has_data, events)
+    if inputs.mask:
+        sample.allowed = read_mask(inputs.mask, sample.space, events)
+    if inputs.roi:
+        sample.allowed = sample.allowed & sample.atlas.pick(inputs.roi)
+    if inputs.mask or inputs.roi:
+        if not len(sample.locations):
+            raise DataError(
+                f"No complete or imputed location of {sample.name} lies inside --mask and --roi. Widen them."
+            )
+        events.note(f"Tests and corrections are restricted to {len(sample.locations):,} locations by --mask or --roi.")
+
+
 def _prepare(sample: StoredMaps, dataset: Dataset, options: Testing, threads: int) -> GroupAnalysis:
-    source, events, difference = dataset.inputs.bids_dir, Events(), len(sample.terms) > 1
+    source, events, difference = dataset.inputs.bids_dir, Events(list(dataset.events.items)), len(sample.terms) > 1
     if not any(os.path.lexists(source / name) for name in sample.series[0].maps.values()):
         raise DataError(f"{source} is not the dataset that {sample.out} was imputed from. Give that one.")
     if options.mixed_effects and not sample.variances:
@@ -45,6 +63,7 @@ def _prepare(sample: StoredMaps, dataset: Dataset, options: Testing, threads: in
         )
     sample.weighted = options.mixed_effects
     check_quality_files(sample)
+    _restrict(sample, dataset.inputs, events)
     excluded = dataset.labels(dataset.inputs.exclude_participant, "--exclude-participant", sample.record.subjects)
     subjects = [subject for subject in sample.subjects if subject not in excluded]
     if excluded:
@@ -60,7 +79,9 @@ def _prepare(sample: StoredMaps, dataset: Dataset, options: Testing, threads: in
     participants = Participants(pd.DataFrame(index=pd.Index(subjects)))
     if options.model or options.shift_group or options.exchangeability:
         sessions = sessions_of({subject: sample.files(subject)[-1] for subject in subjects}, subjects, {})
-        participants = read_participants(dataset.roots, subjects, [*dataset.known, *subjects], sessions, events)
+        participants = read_participants(
+            dataset.roots, subjects, [*dataset.known, *subjects], sessions, events, dataset.inputs.missing_codes
+        )
     analysis = plan_analysis(sample, participants, options, events)
     for read in filter(None, (sample, sample.variances if options.mixed_effects else None)):
         check_subjects(read, source, list(analysis.matrix.index), threads, events)
@@ -115,10 +136,11 @@ def run(inputs: Inputs, out: Path, options: Testing, call: Invocation) -> Outcom
     record, problems, analyses = finished_run(out), Problems(), []
     record.meshes = list(map(str, inputs.meshes)) or record.meshes
     earlier = [path for path in map(Path, record.derivatives) if path.is_dir()]
-    dataset = open_dataset(replace(inputs, derivatives=inputs.derivatives or earlier))
+    codes = record.identity.get("missing_codes") if inputs.missing_codes is None else inputs.missing_codes
+    dataset = open_dataset(replace(inputs, derivatives=inputs.derivatives or earlier, missing_codes=codes))
+    dataset.check_meshes(series.kind for series in record.series.values())
     check_locations(out, call.resources, dataset.protected)
-    queries = parse_queries(inputs.select, inputs.bids_filter_file, inputs.session_label)
-    for sample in choose_samples(out, record, queries, options.session_difference):
+    for sample in choose_samples(out, record, dataset.queries(), options.session_difference):
         with problems.collect():
             analyses.append(_prepare(sample, dataset, options, cpu_count(call.resources)))
     problems.raise_any()

@@ -9,6 +9,7 @@ from ..inputs.importing.external_results import read_external_results
 from ..outputs.writers.statistic_maps import write_pooled_maps
 from ..report.text.terminal import Outcome
 from ..runtime.errors import UsageError
+from ..runtime.events import Events
 
 
 def run(
@@ -25,7 +26,7 @@ def run(
 ) -> Outcome:
     if not (name.isascii() and name.isalnum() and 0 < alpha < 1 and dof > 0):
         raise UsageError("--name must be letters and digits, --alpha between 0 and 1, and --dof positive.")
-    results = read_external_results(effects, spreads, kind)
+    results = read_external_results(effects, spreads, kind, Events())
     pooled = combine(results.effect, results.within, results.between, len(effects), dof, df_method)
     write_pooled_maps(out / f"contrast-{name}", statistic_maps(pooled, alpha), results, [*effects, *spreads], overwrite)
     same = (

@@ -32,7 +32,7 @@ def impute(path: Path, out: Path, columns: ColumnRoles, options: Imputing, call:
 def _roles(given: ColumnRoles, record: RunRecord, covariates: list[str], events: Events) -> ColumnRoles:
     """The roles that the columns had in the imputation. --values chooses among those that were imputed."""
     roles = ColumnRoles(**record.roles)
-    for name in ("id", "block", "position", "split_names", "decimal"):
+    for name in ("id", "block", "position", "split_names", "decimal", "missing_codes"):
         ours, theirs = (getattr(own, name) or "" for own in (given, roles))
         if ours and fold(str(ours)) != fold(str(theirs)):
             raise UsageError(

@@ -43,7 +43,7 @@ def test_sound_rims_lose_nothing(tmp_path, rng, app):
 
 
 def test_surfaces_have_rims_too(tmp_path, rng, app):
-    count, n, name = 2500, 20, "sub-{0}/anat/sub-{0}_hemi-L_space-ball_thickness.shape.gii"
+    count, n, name = 2500, 80, "sub-{0}/anat/sub-{0}_hemi-L_space-ball_thickness.shape.gii"
     z, turn = np.linspace(-1, 1, count + 2)[1:-1], np.arange(count) * np.pi * (3 - 5**0.5)
     coords = 30 * np.c_[np.sqrt(1 - z**2) * np.cos(turn), np.sqrt(1 - z**2) * np.sin(turn), z]
     distance, mesh = cdist(coords, coords), tmp_path / "hemi-L.surf.gii"
@@ -59,10 +59,10 @@ def test_surfaces_have_rims_too(tmp_path, rng, app):
     app(root, tmp_path / "out", "participant", "--surface-mesh", mesh, "-m", 20)
     folders = tmp_path.glob("out/derivatives/*")
     draws = np.array([[nib.load(own / name.format(label)).agg_data() for label in labels(n)] for own in folders])
-    assert summary(tmp_path / "out")["rims"]["kinds"] == {"diluted": 10}
+    assert summary(tmp_path / "out")["rims"]["kinds"] == {"diluted": 40}
     truth, subject = (maps @ blur)[holes], np.nonzero(holes)[0]
-    assert_mean((draws[:, holes].mean(0) - truth) / 0.3, 0, clusters=subject, resolution=1.2)
-    assert_coverage(draws[:, holes], truth, subject, resolution=0.3)
+    assert_mean((draws[:, holes].mean(0) - truth) / 0.3, 0, clusters=subject, resolution=0.5)
+    assert_coverage(draws[:, holes], truth, subject, resolution=0.1)
 
 
 def test_sound_rims_raise_hardly_any_alarm():

@@ -31,6 +31,10 @@ def test_the_boutiques_descriptor_is_valid_and_its_command_runs(cohort, app, tmp
     invocation.write_text(json.dumps(inputs | {"dry_run": True, "exclude_participant": ["01", "02"]}))
     simulated = subprocess.check_output([BIN / "bosh", "exec", "simulate", descriptor, "-i", invocation], text=True)
     assert "subjects: 10" in app(*simulated.split("himce-bids ", 1)[1].split())
+    standard = {"InputDataset": [str(cohort.root)], "OutputLocation": str(cohort.out), "AnalysisLevel": "participant"}
+    invocation.write_text(json.dumps(standard))
+    simulated = subprocess.check_output([BIN / "bosh", "exec", "simulate", descriptor, "-i", invocation], text=True)
+    assert simulated.split("himce-bids ", 1)[1].split() == list(inputs.values())
 
 
 def test_infinite_bounds_parse():

@@ -131,7 +131,7 @@ def test_contrasts_take_short_names(table, text, expected):
 
 
 @pytest.mark.parametrize(
-    "text", ["d=group[b] - group[a]", "d=age * age", "d=group - age", "d=age + 1", "d=age / 0", ""]
+    "text", ["group[a]", "group = age", "d=age * age", "d=group - age", "d=age + 1", "d=age / 0", ""]
 )
 def test_other_contrasts_are_refused(table, text):
     with pytest.raises((DataError, UsageError), match="--contrast"):

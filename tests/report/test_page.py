@@ -20,6 +20,7 @@ def test_thin_evidence_is_called_out(cohort, app):
 def test_outliers_and_an_ignored_cause_of_missingness_are_flagged(cohort, app, rng):
     maps = np.where(corner_holes(30), 0, smooth_maps(rng, 30))
     maps[1] *= 5
+    maps[3, :, :, 2:] = 0
     write_dataset(cohort.root, maps)
     rows = [f"sub-{i + 1:02d}\t{'old' if i % 3 == 0 else 'new'}" for i in range(30)]
     (cohort.root / "participants.tsv").write_text("\n".join(["participant_id\tscanner", *rows]))

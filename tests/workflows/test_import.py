@@ -163,7 +163,10 @@ def test_each_recipe_of_the_manual_ends_in_a_corrected_map(here, himce, app, sec
         himce(*words) if command == "himce" else app(*words, "--permutations", 19)
     p = [nib.load(path) for path in here.glob("out/group/*tfcefwe*")]
     p = [image.agg_data() if section == "FreeSurfer" else image.get_fdata() for image in p]
-    assert len(p) == 1 + (section == "FreeSurfer") and all(0.05 <= round(own.min(), 6) < 1 for own in p)
+    assert len(p) == 1 + (section == "FreeSurfer") and all(own.min() < 1 for own in p)
+    # Two recipes test the mean, which is 2 SDs. The others test covariates without an effect.
+    found = np.mean(np.array(p).round(6) == 0.05)
+    assert found > 0.9 if section in ("AFNI", "Stacks") else found < 0.1
 
 
 def test_higher_level_feat_folders_and_a_group_result_among_the_subjects(here, himce):

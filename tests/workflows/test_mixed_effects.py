@@ -47,7 +47,8 @@ def test_variances_are_completed_with_their_effects_and_weigh_the_subjects(study
         for name, shift in (("z", 0), ("z_desc-shiftPlus2", 2 * y[0, ~gap].std(ddof=1))):
             fits = np.array([reml(own + shift * gap, variances) for own, variances in zip(y, v, strict=True)])
             assert load(f"{stem}{name}_statmap.nii.gz")[at] == pytest.approx(pool(*fits.T, dof=N - 1).z, abs=1e-5)
-    assert load(f"{stem}p_desc-tfcefwe_statmap.nii.gz").min() >= 0.05
+    z, p = (load(f"{stem}{name}_statmap.nii.gz").ravel() for name in ("z", "p_desc-voxelfwe"))
+    assert (np.diff(p[np.argsort(abs(z))]) <= 0).all() and p.min() < p.max() == 1 and np.mean(p <= 0.05) < 0.01
     assert "restricted maximum likelihood" in (study.out / "logs/methods.md").read_text()
     assert "--overwrite" in app(study.root, study.out, "group", code=73)
     assert "--variances --overwrite" in app(study.root, tmp_path / "plain", "group", "--mixed-effects", code=65)

@@ -3,7 +3,9 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -24,11 +26,15 @@ class Contrast:
 
 @dataclass(frozen=True)
 class Terms:
-    """A model's column names, the columns of each term, and the short name of each factor such as C(group)."""
+    """A model's column names, the columns of each term, and the short name of each factor such as C(group).
+
+    `references` names the levels that the others are compared with, such as `group[control]`, and their terms.
+    """
 
     columns: list[str]
     indices: dict[str, list[int]]
     factors: dict[str, str]
+    references: dict[str, str] = field(default_factory=dict)
 
     def short(self, text: str) -> str:
         """`C(group, Sum)[S.b]` as `group[b]`."""
@@ -60,21 +66,27 @@ def _label(text: str) -> str:
     return "intercept" if text in ("1", "Intercept") else first + "".join(word[0].upper() + word[1:] for word in rest)
 
 
-def _columns_named(text: str, terms: Terms) -> list[int]:
-    """The columns of a term or one column: by its name, by its short name, or by the one variable in it."""
+def _columns_named(text: str, terms: Terms) -> list[int] | None:
+    """The columns of a term or one column: by its name, its short name, or the one variable or level in it.
+
+    A reference level has none, and an unknown name gives None.
+    """
     wanted, whole = terms.plain(text), {"intercept" if term == "1" else term: at for term, at in terms.indices.items()}
     named = whole | {column: [j] for j, column in enumerate(terms.columns) if column not in whole}
+    named |= {name: [] for name in terms.references}
     inner = re.compile(rf"(center|scale|standardize|poly|bs|c[rsc])\({re.escape(wanted)}(,[^:]*)?\)")
     for fitting in (
         [at for name, at in named.items() if name == text],
         [at for name, at in whole.items() if terms.plain(name) == wanted],
+        [at for name, at in named.items() if terms.short(name) == terms.short(text)],
         [at for name, at in named.items() if terms.plain(name) == wanted],
         [at for name, at in whole.items() if inner.fullmatch(terms.plain(name))],
+        [at for name, at in named.items() if re.fullmatch(rf"[^:]*\[{re.escape(text)}\]", terms.short(name))],
         [at for name, at in named.items() if re.fullmatch(rf"[^:]*\[{re.escape(wanted)}\]", terms.plain(name))],
     ):
-        if len(fitting) == 1:
-            return fitting[0]
-    return []
+        if len(fitting) == 1 or len(list(filter(None, fitting))) == 1:
+            return max(fitting)
+    return None
 
 
 def _split(text: str, marks: str) -> list[str]:
@@ -93,11 +105,9 @@ def _weights(text: str, terms: Terms) -> Array:
     """Evaluate a sum of columns, to their weights followed by a constant. Raises KeyError for an unknown name."""
     text, unit = text.strip(), np.eye(len(terms.columns) + 1)
     if re.fullmatch(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", text):
-        return float(text) * unit[-1]
-    if len(found := _columns_named(text, terms)) == 1:
-        return unit[found[0]]
-    if len(pieces := _split(text, "=")) == 2:
-        return _weights(pieces[0], terms) - _weights(pieces[1][1:], terms)
+        return np.where(unit[-1], float(text), 0)
+    if (found := _columns_named(text, terms)) is not None and len(found) <= 1:
+        return unit[found].sum(0)
     if len(pieces := _split(text, "+-")) > 1:
         signed = [(-1 if piece[0] == "-" else 1) * _weights(piece.lstrip("+-"), terms) for piece in pieces if piece]
         return np.sum(signed, axis=0)
@@ -112,25 +122,54 @@ def _weights(text: str, terms: Terms) -> Array:
     raise KeyError(text)
 
 
+@np.errstate(all="ignore")  # what is not finite is refused later
+def _rows(expression: str, terms: Terms) -> Array:
+    """A row for each sum between commas, and for each equals sign in `a = b = c`."""
+    rows = []
+    for row in _split(expression, ","):
+        sides = [_weights(side.removeprefix("="), terms) for side in _split(row.removeprefix(","), "=") if side != "="]
+        rows += [left - right for left, right in pairwise(sides)] or sides
+    return np.reshape(rows, (-1, len(terms.columns) + 1))
+
+
+def _is_name(left: str, right: str, terms: Terms) -> bool:
+    """`a = b` is an equation if a is in the model, unless b draws on a, as in `age=age` or `old=group[old] -
+    group[young]`."""
+    if not (left.isalnum() and left.isascii()) or right.startswith("="):
+        return False
+    if (own := _columns_named(left, terms)) is None:
+        return True
+    with suppress(KeyError):
+        return bool(set(own) & set(_columns_named(right, terms) or np.flatnonzero(_rows(right, terms).any(0))))
+    return False
+
+
 def _one(text: str, terms: Terms) -> Contrast:
-    name, equals, expression = text.replace("\u2212", "-").partition("=")
-    if not (equals and name.strip().isalnum() and name.isascii()):
-        name, expression = _label(terms.short(text)), text.replace("\u2212", "-")
-    name, expression = name.strip(), expression.strip()
+    name, equals, expression = map(str.strip, text.replace("\u2212", "-").partition("="))
+    if not (equals and _is_name(name, expression, terms)):
+        name, expression = _label(terms.short(text)), text.replace("\u2212", "-").strip()
     if indices := _columns_named(expression, terms):
         names = [terms.columns[j] for j in indices]
         about = f"Joint test of {some(names)}" if len(names) > 1 else f"Coefficient of {names[0]}"
         return Contrast(name, about, np.eye(len(terms.columns))[indices])
     try:
-        rows = np.array([_weights(row.removeprefix(","), terms) for row in _split(expression, ",")])
+        rows = _rows(expression, terms)
     except KeyError as error:
         raise DataError(
             f"--contrast {text!r} is not in the model: {error} is not one of its columns. Give a term, a column, or a "
-            f'sum of columns such as "name=a - b"; a reference level has none. The columns are: '
+            f'sum of columns such as "name=a - b". The columns are: '
             f"{', '.join(terms.columns)}."
         ) from None
-    if rows[:, -1].any() or np.linalg.matrix_rank(rows[:, :-1]) < len(rows):
-        raise UsageError(f"--contrast {text!r} must be independent sums of columns, without a constant.")
+    if (
+        not len(rows)
+        or not np.isfinite(rows).all()
+        or rows[:, -1].any()
+        or np.linalg.matrix_rank(rows[:, :-1]) < len(rows)
+    ):
+        raise UsageError(
+            f"--contrast {text!r} must be independent sums of columns, without a constant. A reference level alone "
+            "has no coefficient."
+        )
     return Contrast(name, f"Contrast {expression}", rows[:, :-1])
 
 

@@ -65,6 +65,21 @@ def _precedence(name: str) -> int:
     return exact if exact is not None else 3 if {"age", "sex", "gender"} & set(map(str.lower, words)) else 4
 
 
+def _relevance(values: pd.Series, outline: Array | None) -> float:
+    """The adjusted R^2 for the amount of data that a subject has, plus its mean over the data, as in mice's
+    quickpred."""
+    if outline is None or _unusable(values):
+        return 0
+    basis = np.linalg.qr(design(_encode(values, LEVEL_SIZE)[0], len(values)))[0]
+    outline = outline[:, (np.isfinite(outline).mean(0) > 0.5) | (np.arange(outline.shape[1]) == 0)]
+    centred = np.nan_to_num(outline - np.nanmean(outline, axis=0))
+    totals, chance = np.sum(centred**2, axis=0), (basis.shape[1] - 1) / (len(values) - 1)
+    shares = np.where(
+        totals > 0, np.sum((basis.T @ centred) ** 2, axis=0) / np.where(totals > 0, totals, 1) - chance, 0
+    )
+    return round((shares[0] + shares[1:].sum() / max(np.count_nonzero(totals[1:]), 1)) / (1 - chance), 9)
+
+
 def _unusable(values: pd.Series) -> str | None:
     count, distinct = values.notna().sum(), values.nunique()
     if distinct < 2:
@@ -75,9 +90,16 @@ def _unusable(values: pd.Series) -> str | None:
 
 
 def choose_covariates(
-    participants: Participants, named: Sequence[str] | None, formula: str | None, events: Events
+    participants: Participants,
+    named: Sequence[str] | None,
+    formula: str | None,
+    events: Events,
+    outline: Array | None = None,
 ) -> tuple[Array, list[str]]:
-    """The design (n, k) and the names in it: the model's terms, then the named or all usable columns."""
+    """The design (n, k) and the names in it: the model's terms, then the named or all usable columns.
+
+    `outline` holds for each subject how much of its data is observed, and then some of those data.
+    """
     frame, problems = participants.frame, Problems()
     n = len(frame)
     X, used, variables = np.empty((n, 0)), [], []
@@ -94,7 +116,9 @@ def choose_covariates(
                 f"A term of --model is missing or unlisted for {some(model.dropped)}. They are imputed at the "
                 "cohort's mean of the terms, and the group level will leave them out."
             )
-    candidates = sorted(frame, key=_precedence) if named is None else []
+    candidates = (
+        sorted(frame, key=lambda name: (_precedence(name), -_relevance(frame[name], outline))) if named is None else []
+    )
     for name in named or ():
         with problems.collect():
             candidates.append(participants.require(name, "--covariates"))
@@ -122,6 +146,7 @@ def choose_covariates(
                 reason = f"{n} subjects carry only {room} column{'s' * (room != 1)}; choose with --covariates"
         if reason is None:
             X, used, variables = np.c_[X, columns], [*used, name], [*variables, name]
+            participants.use(name, events)
             if handling:
                 events.note(f"Covariate {name}: {handling}.")
         elif named is None:

@@ -1,6 +1,7 @@
 """The matrix of a model formula."""
 
 import ast
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -108,6 +109,13 @@ def model_matrix(text: str, participants: Participants, events: Events) -> Model
     kept = data.dropna()
     if kept.empty and columns:
         raise DataError(f"No subject has all of {some(columns.values())}. Fill them in, or change --model.")
+    for alias, name in columns.items():
+        participants.use(name, events)
+        is_factor = data[alias].dtype.kind != "f" or any(alias == other for other, _ in categories.values())
+        if is_factor and (lost := set(data[alias].dropna()) - set(kept[alias])):
+            events.warn(
+                f"Nobody with {name} = {some(sorted(lost))} has every term of --model, so that level is left out."
+            )
     for alias, listed in categories.values():
         if kept[alias].dtype.kind == "f" and (kept[alias] % 1 == 0).all():
             kept = kept.astype({alias: int})  # so that C(site) has the levels 1 and 2, not 1.0 and 2.0
@@ -128,4 +136,11 @@ def model_matrix(text: str, participants: Participants, events: Events) -> Model
         raise DataError(f"In --model, {some(empty)} has one level, or follows from the other terms. Remove it.")
     short = {formula.restore(factor): formula.restore(alias) for factor, (alias, _) in categories.items()}
     dropped = sorted(set(data.index) - set(kept.index))
-    return Model(frame, Terms(list(frame), indices, short), sorted(set(columns.values())), dropped)
+    references = dict[str, str]()
+    for term, at in indices.items():
+        alias = next((own for own in columns if formula.restore(own) == short.get(term, term)), "")
+        coded = [re.fullmatch(rf"{re.escape(term)}\[T\.(.*)\]", frame.columns[j]) for j in at]
+        if alias and all(coded):
+            levels = set(map(str, kept[alias])) - {found[1] for found in coded if found}
+            references |= {f"{short.get(term, term)}[{level}]": term for level in levels if len(levels) == 1}
+    return Model(frame, Terms(list(frame), indices, short, references), sorted(set(columns.values())), dropped)

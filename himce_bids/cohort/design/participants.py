@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ...runtime.errors import DataError, some
+from ...runtime.events import Events
 from ...runtime.text import fold
 
 
@@ -28,6 +29,13 @@ class Participants:
     cells: dict[str, pd.Series] = field(default_factory=dict)
     descriptions: dict[str, Any] = field(default_factory=dict)
     main: list[str] = field(default_factory=list)  # the columns of participants.tsv
+    order: list[str] = field(default_factory=list)  # of the subjects in it
+    codes: Sequence[float] | None = None  # as --missing-codes
+    remarks: dict[str, list[str]] = field(default_factory=dict)  # warnings that matter only if a column is used
+
+    def use(self, name: str, events: Events) -> None:
+        for text in self.remarks.get(name, ()):
+            events.warn(text)
 
     def only(self, used: Sequence[str]) -> "Participants":
         """The columns of participants.tsv, and the used ones of other tables."""

@@ -19,6 +19,8 @@ class AvailableCases:
         self.where = np.flatnonzero(lacking)
         self.counts = design.n - lacking[self.where]
         self.gram = np.tile(np.eye(design.k), (len(self.where), 1, 1))
+        for basis, locations in zip(design.basis, gaps, strict=True):
+            self.gram[np.searchsorted(self.where, locations)] -= np.outer(basis, basis)
         self.scores, self.totals = np.zeros((len(self.where), design.k)), np.zeros((2, len(self.where)))
 
     def add(self, i: int, row: Array) -> None:
@@ -29,7 +31,6 @@ class AvailableCases:
             row[self.where].astype(float),
         )
         values[at] = 0
-        self.gram[at] -= np.outer(basis, basis)
         self.scores += values[:, None] * basis
         self.totals += values, values**2
 
@@ -38,6 +39,12 @@ class AvailableCases:
         """The SD of the observed values."""
         counts = np.maximum(self.counts, 2)
         return np.sqrt(np.maximum(self.totals[1] - self.totals[0] ** 2 / counts, 0) / (counts - 1))
+
+    def unknown(self, contrast: Array) -> Array:
+        """The locations at which the observed subjects say nothing of a contrast, as when they lack a whole level."""
+        values, vectors = np.linalg.eigh(self.gram)
+        weights = np.linalg.qr((contrast @ self.design.to_slopes).T)[0].T
+        return self.where[np.sum((weights @ vectors) ** 2 * (values < 1e-9)[:, None], axis=(1, 2)) > 1e-9]
 
     def test(self, contrast: Array) -> tuple[Array, Array, Array]:
         """F, the residual df and the first row's variance; NaN where too few subjects are left."""

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path, PurePosixPath
@@ -31,7 +31,8 @@ from ...runtime.errors import (
 )
 from ...runtime.events import Events
 from ...runtime.options import Imputing, Inputs
-from ..tables.subjects import bare
+from ..producers import MEASURE_KEY
+from ..tables.subjects import bare, warn_of_visits
 from . import layout
 from .atlas import read_atlas, read_mask
 from .gaps import scan_series
@@ -39,7 +40,7 @@ from .maps import MapSeries
 from .masks import is_mask
 from .names import File, short_key
 from .participants import read_participants, sessions_of
-from .queries import Query, parse_queries, singles_out
+from .queries import Query, parse_queries, singles_out, warn_of_unknown
 from .series import Series, select_series, space_of, variance_series
 from .sidecars import read_sidecar
 
@@ -103,6 +104,15 @@ class Dataset:
             )
         return labels
 
+    def queries(self) -> list[Query]:
+        queries = parse_queries(self.inputs.select, self.inputs.bids_filter_file, self.inputs.session_label)
+        warn_of_unknown(queries, self.inputs.join, self.files, self.events)
+        return queries
+
+    def check_meshes(self, kinds: Iterable[str]) -> None:
+        if self.inputs.surface_mesh and set(kinds) == {"volume"}:
+            self.events.warn("--surface-mesh was not used, as the maps are volumes.")
+
     def _space(self, series: Series) -> MapSpace:
         if series.name not in self._spaces:
             self._spaces[series.name] = space_of(series, self.inputs)
@@ -129,7 +139,7 @@ class Dataset:
     def groups(self) -> list[list[Series]]:
         """The chosen series without excluded subjects, grouped as they are imputed."""
         inputs = self.inputs
-        queries = parse_queries(inputs.select, inputs.bids_filter_file, inputs.session_label)
+        queries = self.queries()
         chosen = select_series(inputs.bids_dir, self.files, queries, list(map(short_key, inputs.join)), self.events)
         excluded = self.labels(inputs.exclude_participant, "--exclude-participant")
         if excluded:
@@ -149,6 +159,7 @@ class Dataset:
             if len(series.maps) > limits.SUBJECTS:
                 raise DataError(f"{series.name} has more than the limit of {limits.SUBJECTS:,} subjects. Split it.")
         large = self._usable(large, queries)
+        self.check_meshes(series.kind for series in large)
         if inputs.variances:
             large = [series for series in large if series.entities.get("stat") != "variance"] or large
         if not inputs.joint_sessions:
@@ -165,21 +176,24 @@ class Dataset:
         return list(groups.values())
 
     def _covariates(
-        self, group: list[Series], subjects: list[str], options: Imputing, events: Events
+        self, group: list[Series], subjects: list[str], options: Imputing, outline: Array | None, events: Events
     ) -> tuple[Array, list[str], Participants]:
-        designs, names = [], []
+        deoutline, names = [], []
+        warn_of_visits(subjects, "Give each person one label, and each visit a ses- entity", events)
         for series in group:
             sessions = sessions_of(series.maps, subjects, series.entities)
-            found = read_participants(self.roots, subjects, self.known, sessions, events)
-            X, used = choose_covariates(found, options.covariates, options.model, events)
-            designs.append(X)
+            found = read_participants(self.roots, subjects, self.known, sessions, events, self.inputs.missing_codes)
+            X, used = choose_covariates(found, options.covariates, options.model, events, outline)
+            deoutline.append(X)
             names += used
-        return design(np.hstack(designs), len(subjects)), list(dict.fromkeys(names)), found.only(names)
+        return design(np.hstack(deoutline), len(subjects)), list(dict.fromkeys(names)), found.only(names)
 
     def _read(self, series: Series, space: MapSpace, subjects: list[str], threads: int, events: Events) -> MapSeries:
-        files, problems = dict(series.maps), Problems()
+        files, problems, sidecars = dict(series.maps), Problems(), {}
         with problems.collect():
             sidecars = {subject: read_sidecar(file) for subject, file in series.maps.items()}
+        if len(measures := {str(sidecar.get(MEASURE_KEY, "")) for sidecar in sidecars.values()}) == 1:
+            series = replace(series, measure=measures.pop())
         with problems.collect():
             scans = scan_series(series, space, self.by_subject, self.inputs, threads, events)
         problems.raise_any()
@@ -198,15 +212,16 @@ class Dataset:
         inputs, events, problems = self.inputs, Events(list(self.events.items)), Problems()
         subjects, parts, space = sorted({subject for series in group for subject in series.maps}), [], None
         with problems.collect():
-            X, covariates, participants = self._covariates(group, subjects, options, events)
-        with problems.collect():
             space = effects[0].space if effects else self._space(group[0] if len(group) == 1 else _together(group))
+        for series in group:
+            with problems.collect():
+                parts += [self._read(series, space, subjects, threads, events)] if space else []
+        with problems.collect():
+            outline = (effects or parts)[0].outline(subjects) if parts else None
+            X, covariates, participants = self._covariates(group, subjects, options, outline, events)
         if space is None:
             problems.raise_any()
         assert space is not None
-        for series in group:
-            with problems.collect():
-                parts.append(self._read(series, space, subjects, threads, events))
         with problems.collect():
             has_data = parts[0].observed > 0 if parts else np.ones(space.size, bool)
             atlas = read_atlas(inputs.atlas, inputs.atlas_labels, space, has_data, events)
@@ -219,7 +234,7 @@ class Dataset:
         if len(group) > 1:
             order = ", ".join(series.entities["ses"] for series in group)
             events.note(f"Sessions were imputed jointly, in the order {order}.")
-        settings = replace(settings_for(options), screen=inputs.rims != "trust")
+        settings = replace(settings_for(options), screen=inputs.rims != "trust", stream=int(bool(effects)))
         known = covariates, participants, allowed, chosen
         return Cohort(parts, subjects, atlas, X, settings, events, *known, rims=inputs.rims, prefix="sub-")
 
@@ -232,9 +247,7 @@ class Dataset:
                 variances = [variance_series(series, self.by_subject) for series in group if self.inputs.variances]
                 cohorts.append(self.cohort(group, options, threads))
                 if variances:
-                    on_log_scale = replace(
-                        options, transform="log", bounds=None, random_seed=options.random_seed + 2**32
-                    )
+                    on_log_scale = replace(options, transform="log", bounds=None)
                     cohorts.append(self.cohort(variances, on_log_scale, threads, cohorts[-1].parts))
         problems.raise_any()
         return cohorts

@@ -22,13 +22,15 @@ from .masks import MaskChoice, masks_for, subject_mask
 from .names import File
 from .series import Series
 
+SAMPLED = 500
+
 
 @dataclass(frozen=True)
 class ScannedMap:
     """One map's masks, digests of its content and its files, its type, and the range of its observed values.
 
     `cut` counts the non-zero values outside the chosen masks, which are not used if they are `doubted`. `zeros`
-    counts the zeros inside them.
+    counts the zeros inside them. `sample` holds its values at a few locations, the same for all maps.
     """
 
     choice: MaskChoice
@@ -41,6 +43,7 @@ class ScannedMap:
     dtype: Any
     low: float
     high: float
+    sample: Array
     _seen: bytes
     _size: int
 
@@ -94,7 +97,7 @@ def _scan(
             f"{file.path} is empty{' inside its mask' * bool(choice.masks)}. Mend it, or leave the subject "
             f"out with --exclude-participant {file.subject}."
         )
-    packed = np.packbits(seen).tobytes()
+    packed, sampled = np.packbits(seen).tobytes(), np.random.default_rng(0).integers(space.size, size=SAMPLED)
     digest = hashlib.sha256(values.data)
     digest.update(packed)
     used = [file, *([] if doubted else choice.masks)]
@@ -109,6 +112,7 @@ def _scan(
         values.dtype,
         float(observed.min()),
         float(observed.max()),
+        np.where(seen[sampled], values[sampled], np.nan).astype("f4"),
         isal_zlib.compress(packed),
         space.size,
     )
@@ -134,6 +138,8 @@ def _explain(series: Series, unit: str, scans: Mapping[str, ScannedMap], inputs:
             f"gaps. Name the dataset that holds their masks with --derivatives"
             f"{', or pass --missing zero if their zeros are gaps' * (not zero)}."
         )
+    if inputs.trust_masks and not any(scan.choice.doubt for scan in scans.values()):
+        events.warn(f"--trust-masks changes nothing in {series.name}, as no mask that is used there is ambiguous.")
     holed = [subject for subject, scan in scans.items() if scan.zeros]
     if auto and holed and series.producer.zero == Zero.UNKNOWN:
         events.warn(

@@ -11,7 +11,7 @@ from ...formats.files import derived_extension, split_extension
 from ...formats.maps import Map, MapSpace
 from ...runtime.arrays import Array
 from ...runtime.errors import DataError, for_subjects
-from .gaps import ScannedMap, checksum
+from .gaps import SAMPLED, ScannedMap, checksum
 from .names import File
 from .series import Series
 
@@ -39,6 +39,11 @@ class MapSeries(Measure):
 
     def seen(self, subject: str) -> Array:
         return self.scans[subject].seen if subject in self.scans else np.zeros(self.space.size, bool)
+
+    def outline(self, subjects: list[str]) -> Array:
+        """The count of each subject's observed locations, and then its values at a few."""
+        samples = (self.scans[one].sample if one in self.scans else np.full(SAMPLED, np.nan) for one in subjects)
+        return np.c_[[self.seen(subject).sum() for subject in subjects], list(samples)]
 
     def masks(self, subject: str) -> list[File]:
         return self.scans[subject].masks if subject in self.scans else []

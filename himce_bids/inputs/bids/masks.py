@@ -33,12 +33,17 @@ def is_mask(file: File) -> bool:
 
 
 def _fits(file: File, mask: File) -> bool:
+    """A later pipeline may extend a label, as `hash-a` to `hash-a+b`."""
     ours, theirs = file.identity, {key: value for key, value in mask.identity.items() if value.lower() != "brain"}
     space, its_space = ours.get("space", "").lower(), theirs.pop("space", "").lower()
     return (
         mask.kind == file.kind
         and theirs.get("desc", "").lower() in producer_of(ours).mask_descriptions
-        and all(ours[key] == value for key, value in theirs.items() if key in ours and key not in _LOOSE)
+        and all(
+            f"{ours[key]}+".startswith(f"{value}+")
+            for key, value in theirs.items()
+            if key in ours and key not in _LOOSE
+        )
         and not (theirs.keys() - ours.keys()) & _EXCLUSIVE
         and "label" not in theirs
         and (space == its_space or (not space and its_space not in NATIVE_SPACES) or _beside(file, mask))

@@ -9,7 +9,7 @@ from ...cohort.design.participants import Participants
 from ...formats.tables import Table, read_table
 from ...runtime.errors import DataError
 from ...runtime.events import Events
-from ..tables.subjects import SESSION_NAMES, add_columns, add_subject_table, match_labels
+from ..tables.subjects import SESSION_NAMES, add_columns, add_subject_table, column_descriptions, match_labels
 from .names import File
 
 
@@ -37,15 +37,23 @@ def _sessions_table(root: Path, sessions: Mapping[str, str], events: Events) -> 
 
 
 def read_participants(
-    roots: Sequence[Path], subjects: Sequence[str], known: Sequence[str], sessions: Mapping[str, str], events: Events
+    roots: Sequence[Path],
+    subjects: Sequence[str],
+    known: Sequence[str],
+    sessions: Mapping[str, str],
+    events: Events,
+    codes: Sequence[float] | None = None,
 ) -> Participants:
     """Join the roots' sessions, participants and phenotype tables; the first to have a column gives it.
 
     `known` lists every subject that has some map, so that only rows for nobody draw a warning.
     """
-    found = Participants(pd.DataFrame(index=pd.Index(subjects, dtype=object)))
+    found = Participants(pd.DataFrame(index=pd.Index(subjects, dtype=object)), codes=codes)
     for root in roots if sessions else ():
-        add_columns(found, *_sessions_table(root, sessions, events), events, ("participant_id", "acq_time"))
+        tables = [root / "sessions.tsv", *(root / f"sub-{one}" / f"sub-{one}_sessions.tsv" for one in sessions)]
+        described = {name: entry for path in tables for name, entry in column_descriptions(path, events).items()}
+        skipped = "participant_id", "acq_time"
+        add_columns(found, *_sessions_table(root, sessions, events), events, skipped, described=described)
     main = [path for root in roots if (path := root / "participants.tsv").is_symlink() or path.exists()]
     for path in main:
         add_subject_table(found, path, sessions, known, events, complete=True)

@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from ...formats.bundles import is_column
 from ...formats.maps import MapSpace
 from ...formats.spaces import open_space
+from ...formats.volumes import Grid
 from ...runtime.errors import DataError, NothingMatched, UnsuitableMaps, some
 from ...runtime.events import Events
 from ...runtime.options import Inputs
 from ...runtime.text import alphanumeric
-from ..producers import Producer, is_known_suffix, producer_of
+from ..producers import Producer, is_known_suffix, measure_named, producer_of
 from .atlas import own_file
 from .layout import MAP_EXTENSIONS
 from .names import File
@@ -52,6 +54,7 @@ class Series:
     maps: dict[str, File]
     twins: list[File] = field(default_factory=list)  # further files of subjects in `maps`
     name: str = ""
+    measure: str = ""  # what imported maps hold, if their names do not say
     effect: str = ""  # for variance maps that are completed with a series of effects, its name
 
     @property
@@ -64,7 +67,7 @@ class Series:
 
     @property
     def producer(self) -> Producer:
-        return producer_of(self.entities)
+        return measure_named(self.measure, "file") if self.measure else producer_of(self.entities)
 
     def describe(self) -> str:
         return " ".join(f"{key}={value}" for key, value in self.entities.items() if key != "datatype")
@@ -174,7 +177,7 @@ def select_series(
     not_maps = ("mask", "brainmask", "dseg")
     files = [file for file in files if file.entities["suffix"] not in not_maps and file.extension in MAP_EXTENSIONS]
     matched = all_series([file for file in files if matches_file(file, queries)], join)
-    asked = {key for query in queries for key in query}
+    asked = {key for query in queries for key in query.values if any(query.covers(own.first) for own in matched)}
     scalar = [
         series
         for series in matched
@@ -228,6 +231,11 @@ def space_of(series: Series, inputs: Inputs) -> MapSpace:
             f"subjects. {remedy}"
         )
     space = open_space(series.kind, paths, inputs.meshes, entities.get("space", ""), entities.get("hemi"))
+    if isinstance(space, Grid) and is_column(space.shape):
+        raise UnsuitableMaps(
+            f"{paths[0]} holds a column of {space.size:,} values, as a surface's vertices are. To impute them on their "
+            "mesh, convert the files with `himce import`."
+        )
     if "space" not in entities and sum(map(space.holds, paths[:SAMPLE])) <= 1:
         raise UnsuitableMaps(f"{paths[0]} seems to be in a subject's own space: other subjects' maps differ. {remedy}")
     space.coordinates(np.zeros(1, int))  # a surface reads its mesh now, before long work

@@ -6,21 +6,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
+from ...formats.bundles import HEMISPHERES, half_of
 from ...formats.surfaces import side_of
-from ...formats.tables import Table, read_table
+from ...formats.tables import Table
 from ...runtime import limits
 from ...runtime.errors import DataError, MissingInput, NothingMatched, UsageError, some
 from ...runtime.events import Events
 from ...runtime.options import Importing
 from ...runtime.text import alphanumeric
-from ..tables.subjects import ID_NAMES, SESSION_NAMES, bare, match_labels
+from ..tables.subjects import bare, match_labels, session_column, split_visit, warn_of_visits
 from .packages import own_mask, own_variance, refuse_native
 from .patterns import find_files
 from .sources import Entry, Source, completed_name, split_selector
+from .subject_lists import places_by_name, read_subjects
 
-SUBJECT_COLUMNS = (*ID_NAMES, "subj")
 FILE_COLUMNS = {"map": ("map", "InputFile"), "variance": ("variance",), "mask": ("mask",)}
 
 
@@ -41,42 +43,36 @@ def _label(text: str, entity: str, where: object) -> str:
     return label
 
 
-def _entry(subject: str, session: str | None, source: Source, where: object) -> Entry:
-    is_surface = re.search(r"\.(gii|mg[hz])$", source.path.name) and source.bundle.kind == "gifti"
-    side = side_of(source.path) if is_surface else None
-    if is_surface and side is None:
-        raise DataError(f"{source.path} does not say which hemisphere it holds. Put lh. or rh. into its name.")
+def _entry(name: str, session: str | None, source: Source, where: object) -> Entry:
+    subject, session = (name, session) if session else split_visit(name)
+    side = side_of(source.path) if source.bundle.kind == "gifti" else None
     return Entry(subject, _label(subject, "sub", where), source, session and _label(session, "ses", where), side)
 
 
-def _read_subjects(path: Path, events: Events, keys: Sequence[str] = ()) -> tuple[Table, str]:
-    if path.suffix == ".mat":
-        return _design_matrix(path, events), "participant_id"
-    table = read_table(path, [*SUBJECT_COLUMNS, *keys], events)
-    key = table.find(*SUBJECT_COLUMNS)
-    if key is None:
-        raise DataError(f"{path} has no participant_id column; it has: {some(table.frame)}. Add one.")
-    if table.frame.empty or (table.frame[key] == "").any():
-        lines = table.frame.index[table.frame[key] == ""]
-        raise DataError(f"{path} has no subject{f' in line {some(lines)}' * bool(len(lines))}. Give every row one.")
-    return table, key
-
-
-def _design_matrix(path: Path, events: Events) -> Table:
-    """FSL's design.mat, whose rows have no names."""
-    _, found, body = (path.read_bytes() if path.is_file() else b"").decode("latin-1").partition("/Matrix")
-    rows = [line.split() for line in body.splitlines() if line.strip()]
-    if not found or len(set(map(len, rows))) != 1:
-        raise DataError(f"{path} is not a design.mat of FSL's. Give that, or a table with a participant_id column.")
-    events.warn(f"{path.name} names no subjects, so they were numbered in its order, and its columns named EV1, EV2...")
-    frame = pd.DataFrame(rows, dtype=object).rename(columns=lambda number: f"EV{number + 1}")
-    frame.insert(0, "participant_id", [f"{number + 1:0{len(str(len(rows)))}d}" for number in range(len(rows))])
-    return Table(path, frame, " ")
+def _by_hemisphere(entry: Entry) -> list[Entry]:
+    """A file of both hemispheres has the left one first."""
+    source = entry.map
+    if source.bundle.kind != "gifti":
+        return [entry]
+    size, mesh = len(source.values()), source.bundle.mesh
+    if size / 2 in HEMISPHERES or (mesh and not entry.hemisphere and half_of(mesh, "L")):
+        files = {role: own for role in FILE_COLUMNS if (own := getattr(entry, role))}
+        return [
+            replace(entry, hemisphere=side, **{role: replace(own, half=side) for role, own in files.items()})
+            for side in "LR"
+        ]
+    if not entry.hemisphere:
+        raise DataError(
+            f"{source.path} holds a surface's vertices, but does not say of which hemisphere. Put lh. or rh. into "
+            "its name."
+        )
+    return [entry]
 
 
 def _covariates(table: Table, key: str, subjects: pd.Series, skip: Sequence[str | None] = ()) -> Covariates:
-    session = table.find(*SESSION_NAMES)
-    sessions = table.frame[session].map(lambda cell: alphanumeric(bare(cell, "ses"))) if session else None
+    session = session_column(table, key)
+    sessions = table.frame[session] if session else table.frame[key].map(lambda cell: split_visit(cell)[1] or "")
+    sessions = sessions.map(lambda cell: alphanumeric(bare(cell, "ses"))) if any(sessions) else None
     return Covariates(
         table, [name for name in table.frame if name not in (key, session, "\\", *skip)], subjects, sessions
     )
@@ -97,7 +93,8 @@ def _from_pattern(options: Importing, events: Events) -> tuple[list[Entry], Cova
         raise UsageError("--maps needs {subject} where the subject's name stands, as in 'spm/{subject}/con_0001.nii'.")
     found = find_files(options.maps, "--maps")
     names = {fields["subject"] for fields, _ in found}
-    if twins := {name for name in names if re.sub(r"_REML(var|beta)?$", "", name) in names - {name}}:
+    twins = {name for name in names if re.search(r"_REML\w+$", name) or name.removesuffix("_REML") in names - {name}}
+    if any(name.endswith("_REML") for name in twins):
         events.warn(f"{len(twins)} _REML datasets were left out. To import those, write {{subject}}_REML in --maps.")
     entries = [
         _entry(fields["subject"].removesuffix("_REML"), fields.get("session"), source, source.path)
@@ -107,8 +104,11 @@ def _from_pattern(options: Importing, events: Events) -> tuple[list[Entry], Cova
     entries = _without(entries, options.exclude_participant)
     if options.participants is None:
         return entries, None
-    table, key = _read_subjects(options.participants, events)
-    labels, cells = sorted({entry.subject for entry in entries}), table.frame[key]
+    table, key = read_subjects(options.participants, events)
+    labels, cells = (
+        sorted({entry.subject for entry in entries}),
+        table.frame[key].map(lambda cell: split_visit(cell)[0]),
+    )
     subjects = match_labels(cells, labels, "sub")
     subjects = subjects.fillna(match_labels(cells.map(lambda cell: alphanumeric(bare(cell, "sub"))), labels, "sub"))
     if unlisted := sorted(set(labels) - set(subjects)):
@@ -125,8 +125,8 @@ def _from_stack(options: Importing, events: Events) -> tuple[list[Entry], Covari
     assert options.stack is not None
     if options.participants is None:
         raise UsageError("A stack names no subjects. Give --participants, with one row for each map, in its order.")
-    table, key = _read_subjects(options.participants, events)
-    session, path = table.find(*SESSION_NAMES), completed_name(options.stack) or options.stack
+    table, key = read_subjects(options.participants, events)
+    session, path = session_column(table, key), completed_name(options.stack) or options.stack
     if (count := Source(path).bundle.count) != len(table.frame):
         raise DataError(
             f"{path} holds {count} maps, but {table.path} has {len(table.frame)} rows. Give one row for each map, in "
@@ -136,13 +136,17 @@ def _from_stack(options: Importing, events: Events) -> tuple[list[Entry], Covari
         _entry(row[key], row[session] if session else None, Source(path, str(number)), f"{table.path}, line {line}")
         for number, (line, row) in enumerate(table.frame.iterrows())
     ]
+    covariates = _covariates(table, key, pd.Series([entry.subject for entry in entries], table.frame.index))
+    if places := places_by_name(Source(path), entries):
+        events.note("The stack's maps were matched to the table by their names.")
+        return [replace(entries[row], map=Source(path, str(places[row]))) for row in np.argsort(places)], covariates
     events.warn("A stack is matched to the table by order alone. Check the list: a shell puts cope10 before cope2.")
-    return entries, _covariates(table, key, pd.Series([entry.subject for entry in entries], table.frame.index))
+    return entries, covariates
 
 
 def _from_table(path: Path, events: Events) -> tuple[list[Entry], Covariates]:
-    table, key = _read_subjects(path, events, FILE_COLUMNS["map"])
-    columns, session = {role: table.find(*names) for role, names in FILE_COLUMNS.items()}, table.find(*SESSION_NAMES)
+    table, key = read_subjects(path, events, FILE_COLUMNS["map"])
+    columns, session = {role: table.find(*names) for role, names in FILE_COLUMNS.items()}, session_column(table, key)
     if columns["map"] is None:
         raise DataError(f"{path} has no column named map; it has: {some(table.frame)}. Add one, with each file's path.")
 
@@ -170,15 +174,15 @@ def _companions(entries: Sequence[Entry], pattern: str, flag: str, stacked: bool
     if "{subject}" not in pattern and len(found) == 1:
         source = found[0][1]
         if stacked and source.bundle.count == len(entries):
-            return [replace(source, selector=entry.map.selector) for entry in entries]
+            return [replace(source, selector=str(at)) for at in places_by_name(source, entries) or range(len(entries))]
         if flag == "--masks" and source.bundle.count == 1:
             return [source] * len(entries)
         need = f"a stack of {len(entries)} maps, but {source} has {source.bundle.count}" if stacked else "{subject}"
         raise DataError(f"{flag} needs {need}.")
-    files = defaultdict(list)
+    files, is_reml = defaultdict[object, list[Source]](list), "_REML" in entries[0].map.path.name
     for fields, source in found:
-        other = _entry(fields.get("subject", "all"), fields.get("session"), source, source.path)
-        files[other.key].append(source)
+        other = _entry(fields.get("subject", "all").removesuffix("_REML"), fields.get("session"), source, source.path)
+        files[other.key] += [source] * (fields.get("subject", "").endswith("_REML") <= is_reml)
     chosen = [files.get(entry.key) or files.get((entry.subject, None, entry.hemisphere), []) for entry in entries]
     if odd := [entry.known_as for entry, sources in zip(entries, chosen, strict=True) if len(sources) != 1]:
         raise DataError(f"{flag} {pattern} must find exactly one file for each map, but does not for {some(odd)}.")
@@ -224,4 +228,7 @@ def list_entries(options: Importing, events: Events) -> tuple[list[Entry], Covar
     _refuse_repeats(entries)
     for entry in entries:
         refuse_native(entry.map, options.space is not None)
-    return _with_companions(entries, options, events), covariates
+    warn_of_visits(
+        (entry.known_as for entry in entries), "Put {session} into --maps, or a session column into the table", events
+    )
+    return [half for entry in _with_companions(entries, options, events) for half in _by_hemisphere(entry)], covariates

@@ -12,13 +12,24 @@ import numpy as np
 from ...formats.bundles import MNI
 from ...runtime.arrays import Array
 from ...runtime.errors import DataError, some
+from ..producers import measure_word
 from .sources import Entry, Source, completed_name
 
 _FEAT_MAP = re.compile(r"(cope|pe|zstat|tstat)(\d+)\.")
 _TISSUE = re.compile(r"(s\d*[._]?)?(?P<modulated>m0?)?(?P<warped>w)?r?[pc](?P<number>[1-3])")
 _STATISTIC = re.compile(r"(?:^|_)[tz]stat\d|^spm[TF]_|_(?:[TF]stat|Zscr)$")
+_SPM_NAME = re.compile(
+    r"(?:(?P<contrast>SPM contrast -|Contrast) ?\d+:|spm_spm:beta \(\d+\) -|SPM.*contrast \d+:) ?(?P<name>.*)"
+)
 _MEASURE = re.compile(r"(?<![a-z])(thickness|curv|sulc|area|volume)(?![a-z])")
-FSAVERAGE = {163842: "fsaverage", 40962: "fsaverage6", 10242: "fsaverage5", 2562: "fsaverage4", 642: "fsaverage3"}
+# What a name says of a map of uncertainty. The first that fits counts.
+_SPREAD_NAMES = {
+    "variances": r"varcope|variance|(?<![a-z])(ces|gamma)?var(?![a-z])",
+    "standard-errors": r"st(an)?d(ard)?[ ._-]?err|sterr|(?<![a-z])(?<!acq-)sem?(?![a-z0-9])",
+    "t-maps": r"(?<![a-z])t[._-]?(stat|map|val|score)|spmt_|(?<![a-z0-9])t(?![a-z0-9])",
+    "other": r"(?<![a-z])[zf][._-]?(stat|map|val|sco?r)|spmf_|stat-[zfp](?![a-z])|(?<![a-z0-9])z(?![a-z0-9])"
+    "|resms|sigmasq",
+}
 NATIVE = "is in the subject's own space, where voxels do not correspond between subjects."
 
 
@@ -86,40 +97,66 @@ def own_mask(entry: Entry) -> Source | None:
     return Source(found) if found else None
 
 
-def variance_of(spread: Source, effect: Array) -> Array:
-    """A variance map's values, or those that a t map implies; 0 where that is undefined."""
-    values = spread.values()
-    if not re.search(r"(?:^|_)tstat\d|^spmT_|_Tstat$", spread.label or spread.path.name):
+def spread_kind(source: Source, subject: str = "") -> str | None:
+    """Which of variances, standard-errors and t-maps a map's label or name says that it holds."""
+    for name in (source.label, source.path.name):
+        name = re.sub(
+            r"(?<=[a-z]{2})(?=(SE|Var)(?![a-z]))", "_", name.replace(subject, "") if len(subject) > 1 else name
+        )
+        for kind in (kind for kind, pattern in _SPREAD_NAMES.items() if re.search(pattern, name.lower())):
+            if kind == "other":
+                raise DataError(
+                    f"By its name, {source} holds no variances, standard errors or t values. Give one of those."
+                )
+            return kind
+    return None
+
+
+def variance_of(effect: Array, values: Array, kind: str, source: object) -> Array:
+    """The variances that a map of this kind implies; 0 where they are undefined."""
+    if kind != "t-maps":
         if np.count_nonzero(values < 0) > 0.1 * np.count_nonzero(values > 0):
-            raise DataError(f"{spread} has many negative values, so it is no variance map. Check --variances.")
-        return values
+            raise DataError(
+                f"{source} has many negative values, so it is no variance map. Check the files' names and order."
+            )
+        return values if kind == "variances" else np.maximum(values, 0) ** 2
     if np.count_nonzero(values * effect < 0) > 0.01 * np.count_nonzero(values * effect > 0):
-        raise DataError(f"{spread} often has another sign than its effect, so it is another contrast's t map.")
+        raise DataError(
+            f"{source} often has another sign than its effect, so it is another contrast's t map. Check the order."
+        )
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.nan_to_num((effect / values) ** 2, nan=0, posinf=0).astype(effect.dtype)
 
 
-def contrast_name(source: Source) -> str:
-    """The name that the package gave a contrast, or nothing."""
-    if spm := re.match(r"(?:SPM contrast -|Contrast) ?\d+: ?(.*)", source.bundle.description):
-        return re.sub(r" - (All Sessions|Session 1)$", "", spm[1].strip())
-    if (feat := _FEAT_MAP.match(source.path.name)) and feat[1] != "pe":
-        folder = next((above for above in source.path.absolute().parents[:3] if above.suffix == ".feat"), None)
-        texts = {name: folder / name for name in ("design.lev", "design.con") if folder and (folder / name).is_file()}
-        if "design.lev" in texts:  # a higher level keeps the first level's name there
-            return texts["design.lev"].read_text("utf-8", "replace").strip()
-        listed = texts and re.search(
-            rf"/ContrastName{feat[2]}\s(.*)", texts["design.con"].read_text("utf-8", "replace")
-        )
-        return listed[1].strip().strip('"') if listed else ""
-    return source.label if not re.fullmatch(r"#?\d*", source.label) else ""
+def _feat_names(source: Source) -> list[str]:
+    """At a higher level, the first level's name and then its own."""
+    feat = _FEAT_MAP.match(source.path.name)
+    folder = next((above for above in source.path.absolute().parents[:3] if above.suffix == ".feat"), None)
+    if not feat or feat[1] == "pe" or not folder:
+        return []
+    patterns = {"design.lev": "(.*)", "design.con": rf"/ContrastName{feat[2]}\s(.*)"}
+    texts = {name: (folder / name).read_text("utf-8", "replace") for name in patterns if (folder / name).is_file()}
+    return [found[1].strip().strip('"') for name, text in texts.items() if (found := re.search(patterns[name], text))]
+
+
+def contrast_names(entry: Entry) -> tuple[str, str]:
+    """The name that the package gave a contrast, for file names; and all that it says of it, for comparing."""
+    source = entry.map
+    if spm := _SPM_NAME.match(source.bundle.description):
+        name = re.sub(r" - (All Sessions|Session 1)$", "", spm["name"].strip())
+        return name * bool(spm["contrast"]), name
+    if names := _feat_names(source):
+        return names[0], ", ".join(names)
+    own = rf"(?<![^\W_])(sub-)?{re.escape(entry.known_as)}(?![^\W_])"  # HCP's maps are named 100307_Thickness
+    name = re.sub(rf"^{own}[_. -]*|[_. -]+{own}", "", source.label) if not re.fullmatch(r"#?\d*", source.label) else ""
+    return name, name
 
 
 def common_contrast(entries: Sequence[Entry]) -> str:
     """The contrast's name. SPM and FEAT number contrasts in each subject's own order, so numbers prove nothing."""
     names = defaultdict(list)
     for entry in entries:
-        if name := contrast_name(entry.map):
+        if name := contrast_names(entry)[1]:
             names[" ".join(name.casefold().split())].append((name, entry))
     if len(names) > 1:
         usual, *others = sorted(names.values(), key=len, reverse=True)
@@ -128,7 +165,14 @@ def common_contrast(entries: Sequence[Entry]) -> str:
             f"The maps are of different contrasts: {len(usual)} are {usual[0][0]!r}, but {odd}. List each subject's "
             "right file in a --table, or pass --contrast NAME if they are the same."
         )
-    return next((group[0][0] for group in names.values()), "")
+    return next((contrast_names(group[0][1])[0] for group in names.values()), "")
+
+
+def measure_of(entry: Entry) -> str:
+    """A word for what a map holds, by its file's name or its label."""
+    name = f"{entry.map.path.name} {entry.map.label}".replace(entry.known_as, " ")
+    is_contrast = entry.variance or _SPM_NAME.match(entry.map.bundle.description)
+    return "contrast" if is_contrast else measure_word(name, "file") or "unknown"
 
 
 def template_mesh(entry: Entry, template: str) -> Path | None:

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
+import numpy as np
+
 from ...formats.bundles import Bundle
 from ...formats.files import require_file
 from ...runtime.arrays import Array
@@ -43,10 +45,12 @@ def completed_name(path: Path) -> Path | None:
 
 @dataclass(frozen=True)
 class Source:
-    """`selector` is a label, or a number from 0, that picks one of the file's maps."""
+    """`selector` is a label, or a number from 0, that picks one of the file's maps, and `half` one of its
+    hemispheres."""
 
     path: Path
     selector: str | None = None
+    half: str | None = None
 
     def __str__(self) -> str:
         return f"{self.path}[{self.selector}]" if self.selector else str(self.path)
@@ -59,7 +63,11 @@ class Source:
     @property
     def number(self) -> int:
         labels, count = self.bundle.labels, self.bundle.count
-        if labels.count(self.selector or "") == 1 and self.selector:
+        if (
+            labels.count(self.selector or "") == 1
+            and self.selector
+            and not (self.selector.isdecimal() and int(self.selector) < count)
+        ):
             return labels.index(self.selector)
         if count == 1 if self.selector is None else self.selector.isdecimal() and int(self.selector) < count:
             return int(self.selector or 0)
@@ -72,7 +80,8 @@ class Source:
         return self.bundle.labels[self.number] if len(self.bundle.labels) == self.bundle.count else ""
 
     def values(self) -> Array:
-        return self.bundle.values(self.number)
+        values = self.bundle.values(self.number)
+        return np.array_split(values, 2)[self.half == "R"] if self.half else values
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,12 @@
 """The checked list of maps to import, with the names that they will have."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
-from ...formats.bundles import MNI, SCANNER, mesh_as_gifti
+from ...formats.bundles import FSAVERAGE, MNI, SCANNER, half_of, mesh_as_gifti, read_mesh
 from ...formats.lattices import place
 from ...formats.surfaces import FSAVERAGE5_VERTICES, for_side
 from ...runtime import limits
@@ -13,8 +14,17 @@ from ...runtime.errors import DataError, UsageError, for_subjects
 from ...runtime.events import Events
 from ...runtime.options import Importing
 from ...runtime.text import alphanumeric
+from ..producers import Zero, measure_named, measure_word
 from .listing import Covariates, list_entries
-from .packages import FSAVERAGE, Naming, common_contrast, is_statistic, naming_of, template_mesh
+from .packages import (
+    Naming,
+    common_contrast,
+    is_statistic,
+    measure_of,
+    naming_of,
+    spread_kind,
+    template_mesh,
+)
 from .sources import Entry, Source, entries_by_subject
 
 EXTENSIONS = {"volume": ".nii.gz", "gifti": ".func.gii", "cifti": ".dscalar.nii"}
@@ -29,6 +39,7 @@ class ImportedStudy:
     naming: Naming
     space: str
     contrast: str
+    measure: str
     meshes: dict[str, bytes]
 
     def stem(self, entry: Entry, role: str) -> PurePosixPath:
@@ -79,26 +90,49 @@ def _same_box(source: Source, other: Source) -> bool:
 def _space(first: Source) -> str:
     if first.bundle.kind == "volume":
         return "MNI" if first.bundle.space_code == MNI else "common"
-    return FSAVERAGE.get(len(first.values()), "common") if first.bundle.kind == "gifti" else "fsLR"
+    # fs_LR 164k has as many vertices as fsaverage, in another order.
+    named = re.search(r"(?i)fs.?LR|fsaverage_LR", "/".join(first.path.parts[-3:]))
+    if first.bundle.kind == "cifti" or (named and len(first.values()) in FSAVERAGE):
+        return "fsLR"
+    return FSAVERAGE.get(len(first.values()), "common")
 
 
 def _meshes(entries: Sequence[Entry], space: str, given: Sequence[Path]) -> dict[str, bytes]:
     if entries[0].map.bundle.kind == "cifti":
-        return {side: mesh_as_gifti(for_side(given, side, "--surface-mesh"))[1] for side in "LR" if given}
+        return {side: mesh_as_gifti(read_mesh(for_side(given, side, "--surface-mesh"))) for side in "LR" if given}
     meshes = {}
     for side, entry in {entry.hemisphere: entry for entry in entries if entry.hemisphere}.items():
         count = len(entry.map.values())
         path = for_side(given, side, "--surface-mesh") if given else template_mesh(entry, space)
-        if path is None and not (count == FSAVERAGE5_VERTICES and space.startswith("fsaverage")):
+        mesh = read_mesh(path) if path else entry.map.bundle.mesh
+        if not path and count == FSAVERAGE5_VERTICES and space.startswith("fsaverage"):
+            continue
+        if mesh is None:
             raise UsageError(
-                f"{entry.map} has {count} vertices, and their mesh was not found. Give --surface-mesh the template's "
-                "surfaces, such as fsaverage/surf/lh.white and rh.white."
+                f"{entry.map} has {count} vertices, and their mesh was not found. Give --surface-mesh the surfaces of "
+                "their template, such as fsaverage/surf/lh.white and rh.white, or HCP's midthickness files."
             )
-        if path is not None:
-            vertices, meshes[side] = mesh_as_gifti(path)
-            if vertices != count:
-                raise DataError(f"{path} has {vertices} vertices, but {entry.map} has {count}. Give the maps' mesh.")
+        mesh = (len(mesh[0]) == 2 * count and half_of(mesh, side)) or mesh
+        if len(mesh[0]) != count:
+            raise DataError(f"{path} has {len(mesh[0])} vertices, but {entry.map} has {count}. Give the maps' mesh.")
+        meshes[side] = mesh_as_gifti(mesh)
     return meshes
+
+
+def _measure(options: Importing, entry: Entry, naming: Naming, events: Events) -> str:
+    """Needed only where the new name does not say it."""
+    if options.measure and not measure_word(options.measure, "file"):
+        raise UsageError("--measure takes contrast, or a measure such as FA, MD, ICVF, FW, GM, CBF, ReHo or thickness.")
+    measure = options.measure or (
+        ""
+        if naming != Naming()
+        else "contrast"
+        if options.contrast and measure_of(entry) == "unknown"
+        else measure_of(entry)
+    )
+    if measure not in ("", "unknown") and measure_named(measure, "file").zero == Zero.VALUE:
+        events.note(f"The maps hold {measure}, so their zeros are values. If they do not, pass --measure.")
+    return measure
 
 
 def read_study(options: Importing, events: Events) -> ImportedStudy:
@@ -119,4 +153,9 @@ def read_study(options: Importing, events: Events) -> ImportedStudy:
     # A stack's labels are its subjects', if anything.
     contrast = options.contrast or ("" if options.stack else common_contrast(entries))
     space = options.space or _space(first)
-    return ImportedStudy(entries, covariates, naming, space, contrast, _meshes(entries, space, options.surface_mesh))
+    if options.surface_mesh and first.bundle.kind == "volume":
+        events.warn("--surface-mesh was not used, as the maps are volumes.")
+    if entries[0].variance and spread_kind(entries[0].variance, entries[0].known_as) == "standard-errors":
+        events.warn(f"By its name, {entries[0].variance.path.name} holds standard errors, so they were squared.")
+    measure, meshes = _measure(options, entries[0], naming, events), _meshes(entries, space, options.surface_mesh)
+    return ImportedStudy(entries, covariates, naming, space, contrast, measure, meshes)

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from ...cohort.cohort import Cohort
 from ...cohort.coverage import Reason
 from ...cohort.design.covariates import choose_covariates
@@ -29,10 +31,12 @@ def read_table_cohorts(path: Path, columns: ColumnRoles, options: Imputing) -> t
     layout = read_layout(path, columns, [*(options.covariates or []), *formula_variables(options.model)], events)
     if {".imp", ".id"} & set(layout.frame):
         raise DataError(f"{path} already has .imp or .id columns. Give the original table.")
-    X, covariates = choose_covariates(layout.participants, options.covariates, options.model, events)
+    Y = np.hstack([cells.Y for cells in layout.measures])
+    outline = np.c_[np.isfinite(Y).sum(1), Y[:, :: Y.shape[1] // 500 + 1]]
+    X, covariates = choose_covariates(layout.participants, options.covariates, options.model, events, outline)
     cohorts = []
     for number, measure in enumerate(measures_of(layout)):
-        seeded, own = replace(settings, seed=settings.seed + number * 2**32), Events(list(events.items))
+        seeded, own = replace(settings, stream=number), Events(list(events.items))
         known = covariates, layout.participants
         cohorts.append(Cohort([measure], layout.subjects, layout.atlas, X, seeded, own, *known, floor=X.shape[1] + 3))
         measure.reasons[measure.reasons == Reason.NO_DATA] = Reason.TOO_FEW

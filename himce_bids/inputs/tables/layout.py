@@ -18,7 +18,8 @@ from ...runtime.events import Events
 from ...spaces.space import Atlas
 from ...spaces.table import TableSpace
 from ..producers import known_ranges
-from .subjects import ID_NAMES, add_columns, add_subject_table, column_descriptions, subjects_named
+from .placeholders import CODES, without_codes, without_zeros
+from .subjects import ID_NAMES, add_columns, add_subject_table, column_descriptions, subjects_named, warn_of_visits
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class ColumnRoles:
     covariate_table: Path | None = None
     decimal: str | None = None
     exclude_participant: Sequence[str] = ()
+    missing: str = "auto"
+    missing_codes: Sequence[float] | None = None
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,11 @@ class Layout:
         space = TableSpace(
             self.block, self.block_names, self.position, cells.Y, None if self.is_long else cells.headers
         )
-        return ArrayMeasure(name, space, self.subjects, cells.Y, list(cells.headers), known_ranges(cells.headers))
+        low, high = np.array(known_ranges(cells.headers))
+        # A measure that is never negative stays so, and one that is never zero stays well above it.
+        least = pd.Series(np.fmin.reduce(cells.Y)).groupby(cells.headers).transform("min").to_numpy()
+        low = np.where(least >= 0, least / 2, low)
+        return ArrayMeasure(name, space, self.subjects, cells.Y, list(cells.headers), (low, high))
 
 
 def _numbers(table: Table, name: str) -> pd.Series:
@@ -109,6 +116,17 @@ def _required(table: Table, name: str, values: pd.Series) -> pd.Series:
     return values
 
 
+def _without_placeholders(cells: ValueCells, text: pd.DataFrame, columns: ColumnRoles, events: Events) -> ValueCells:
+    """Codes and zeros that are gaps are emptied, in the `text` too."""
+    Y = cells.Y.copy()
+    for name, at in pd.Series(cells.headers).groupby(cells.headers, sort=False).indices.items():
+        if np.isin(Y[:, at], [0, *CODES, *(columns.missing_codes or ())]).any():
+            found = without_codes(Y[:, at], name, columns.missing_codes, events)
+            Y[:, at] = without_zeros(found, name, columns.missing, events)
+            text.loc[cells.rows[:, at][np.isnan(Y[:, at]) & ~np.isnan(cells.Y[:, at])], name] = np.nan
+    return replace(cells, Y=Y)
+
+
 def _split(names: Sequence[str], separator: str) -> pd.DataFrame:
     parts = [name.rpartition(separator) for name in names]
     try:
@@ -123,8 +141,13 @@ def _split(names: Sequence[str], separator: str) -> pd.DataFrame:
     return places
 
 
-def read_layout(path: Path, columns: ColumnRoles, covariates: Sequence[str], events: Events) -> Layout:
-    """A table is long, with one row per subject and place, if a block or a position column is named."""
+def read_layout(
+    path: Path, columns: ColumnRoles, covariates: Sequence[str], events: Events, carry: bool = True
+) -> Layout:
+    """A table is long, with one row per subject and place, if a block or a position column is named.
+
+    With `carry`, its columns that are constant within each subject are covariates, and no values.
+    """
     hints = [columns.id] if columns.id else ID_NAMES
     most_rows = np.inf if columns.block or columns.position else limits.SUBJECTS
     table = read_table(path, [*hints, *columns.values, *columns.position], events, (), columns.decimal, most_rows)
@@ -151,7 +174,12 @@ def read_layout(path: Path, columns: ColumnRoles, covariates: Sequence[str], eve
     if key is None:
         events.warn(f"{path.name} has no column of identifiers, so each row is a subject. Name one with --id.")
     covariate_columns = [found for name in covariates if (found := table.find(name))]
-    names = _value_columns(table, columns, [key or "", *place, *covariate_columns], events)
+    warn_of_visits(ids, "Give each person one label, and name the visit with --position", events)
+    constant = (table.frame.replace("", np.nan).groupby(ids).nunique() <= 1).all()
+    carried = list(constant.index[constant]) if place and carry and ids.duplicated().any() else []
+    names = _value_columns(
+        table, columns, [key or "", *place, *covariate_columns, *carried * (not columns.values)], events
+    )
 
     frame = table.frame.replace("", np.nan).assign(
         **{name: _numbers(table, name) for name in names},
@@ -168,7 +196,7 @@ def read_layout(path: Path, columns: ColumnRoles, covariates: Sequence[str], eve
         )
     if len(subjects) > limits.SUBJECTS:
         raise DataError(f"{path} has more than the limit of {limits.SUBJECTS:,} subjects. Split it.")
-    participants = Participants(pd.DataFrame(index=pd.Index(subjects, dtype=object)))
+    participants = Participants(pd.DataFrame(index=pd.Index(subjects, dtype=object)), codes=columns.missing_codes)
     rest = [name for name in table.frame if name not in (key, *place, *names)]
     varying = (frame[rest].groupby(ids).nunique() > 1).mean() > 0.5
     if others := [name for name in rest if varying[name] and name not in covariate_columns]:
@@ -197,7 +225,11 @@ def read_layout(path: Path, columns: ColumnRoles, covariates: Sequence[str], eve
             rows[i, j] = len(frame) + np.arange(len(i))
             added = text[place].iloc[rows.max(0, where=rows < len(frame), initial=0)[j]]
             added = added.assign(
-                **{name: cells.to_numpy()[i] for name, cells in participants.cells.items() if name in rest}
+                **{
+                    name: cells.to_numpy()[i]
+                    for name, cells in participants.cells.items()
+                    if name in rest and constant[name]
+                }
             )
             text = pd.concat([text, added.assign(**{str(key): subjects[i]})], ignore_index=True)
             frame = frame.reindex(text.index)
@@ -210,8 +242,13 @@ def read_layout(path: Path, columns: ColumnRoles, covariates: Sequence[str], eve
         block, position = "block", ["position"] * bool(columns.split_names)
         rows = np.repeat(np.arange(n)[:, None], len(names), axis=1)
         measures = [ValueCells("table", frame[names].to_numpy(float), rows, np.array(names))]
+    measures = [_without_placeholders(cells, text, columns, events) for cells in measures]
     joined = {name: cells.to_numpy()[subject] for name, cells in participants.cells.items() if name not in text}
     text = text.assign(**joined)
+    for name in (name for name, values in participants.frame.items() if values.dtype.kind == "f"):
+        participants.use(name, events)
+        coded = np.isin(pd.to_numeric(text[name], errors="coerce"), [*CODES, *(columns.missing_codes or ())])
+        text[name] = text[name].mask(coded & participants.frame[name].isna().to_numpy()[subject])
     descriptions = participants.descriptions | column_descriptions(path, events)
     codes, block_names = pd.factorize(places[block] if block else pd.Series("all", places.index))
     return Layout(

@@ -1,7 +1,8 @@
 """Covariates from tables with a row per subject."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
 from pathlib import Path
@@ -16,14 +17,51 @@ from ...formats.tables import Table, read_table
 from ...runtime.errors import DataError, NothingMatched, some
 from ...runtime.events import Events
 from ...runtime.text import fold
+from .placeholders import without_codes
 
 ID_NAMES = ("participant_id", "participant", "subject_id", "subject", "sub_id", "sub", "id")
 SESSION_NAMES = ("session_id", "session", "ses")
+_VISIT = re.compile(
+    r"(.+?)[_./-](?:ses(?:sion)?[_-]|(?:ses(?:sion)?|visit|timepoint|tp)[_-]?(?=\d))([^\W_]+)", re.IGNORECASE
+)
+_PERHAPS_VISIT = re.compile(
+    r"(.+?)(?:(?:(?<=\d)|[_.-])(?:(?:ses|visit|wave|scan|run|time|tp|fu|mr|[vtwmy])[_-]?\d+|ses\w+|pre|post|bl|baseline|follow.?up|fu|(?:re)?test))",
+    re.IGNORECASE,
+)
 _CENSORED = re.compile(r"(?:[<>\u2264\u2265]=? ?)?(\d+(?:\.\d+)?) ?\+?")
 
 
 def bare(label: str, entity: str) -> str:
     return re.sub(rf"^{entity}[-_ ]", "", label, flags=re.IGNORECASE)
+
+
+def split_visit(label: str) -> tuple[str, str | None]:
+    """`sub-01_ses-2` as the subject and the session."""
+    found = _VISIT.fullmatch(label)
+    return (found[1], found[2]) if found else (label, None)
+
+
+def warn_of_visits(labels: Iterable[str], remedy: str, events: Events) -> None:
+    """Labels that differ only in what looks like a visit would count as independent people."""
+    people = defaultdict(list)
+    for label in dict.fromkeys(labels):
+        found = _VISIT.fullmatch(label) or _PERHAPS_VISIT.fullmatch(label)
+        people[found[1] if found else label].append(label)
+    if (same := max(people.values(), key=len, default=[]))[1:] and len(same) <= len(people):
+        events.warn(f"{some(same, 3)} look like sessions of one person, but count as independent subjects. {remedy}.")
+
+
+def session_column(table: Table, key: str) -> str | None:
+    """A column such as SES is the session only if it tells a subject's rows apart, or is spelt as in BIDS."""
+    for name in (own for wanted in SESSION_NAMES for own in table.frame if fold(own) == fold(wanted)):
+        cells = table.frame[name]
+        if (
+            name == "session_id"
+            or cells.str.startswith("ses-").any()
+            or cells.groupby(table.frame[key]).nunique().max() > 1
+        ):
+            return str(name)
+    return None
 
 
 def match_labels(cells: pd.Series, labels: Sequence[str], entity: str) -> pd.Series:
@@ -96,9 +134,13 @@ def add_columns(
     events: Events,
     skip: Sequence[str | None] = (),
     complete: bool = False,
+    described: Mapping[str, Any] | None = None,
 ) -> None:
     """Take the columns that are still new from a table whose rows belong to `subjects` (NaN: nobody)."""
-    table, described = replace(table, frame=table.frame[subjects.notna()]), column_descriptions(table.path, events)
+    table, described = (
+        replace(table, frame=table.frame[subjects.notna()]),
+        described or column_descriptions(table.path, events),
+    )
     subjects, taken = subjects.dropna(), {fold(name) for name in found.frame}
     for name in table.frame:
         is_main = table.path.name == "participants.tsv" and fold(name) not in map(fold, found.main)
@@ -109,10 +151,13 @@ def add_columns(
         if name in skip or fold(name) in taken:
             continue
         try:
-            values = typed_column(table, name, events).groupby(subjects)
+            column, remarks = typed_column(table, name, events), Events(quiet=True)
         except DataError as error:
             found.unreadable[name] = error
             continue
+        if column.dtype.kind == "f":
+            column = pd.Series(without_codes(column.to_numpy(), name, found.codes, remarks), column.index)
+        values, found.remarks[name] = column.groupby(subjects), remarks.warnings
         torn = values.nunique().loc[lambda counts: counts > 1].index
         if len(torn):
             problem = DataError(
@@ -152,6 +197,7 @@ def add_subject_table(
     extra = table.frame[key][owners.isna() & (table.frame[key] != "")]
     if complete and len(extra):
         events.warn(f"{path.name} lists {some(extra)}, for whom there are no data.")
+    found.order = found.order or list(owners.dropna()) * complete
     session = table.find(*SESSION_NAMES[:1])
     keep = owners.isin(found.frame.index) & (_in_sessions(table.frame[session], owners, sessions) if session else True)
     add_columns(found, table, owners.where(keep), events, (key, session), complete)

@@ -20,6 +20,7 @@ from ...runtime.arrays import Array
 from ...runtime.errors import DataError, NothingMatched, UsageError, some
 from ...runtime.text import alphanumeric
 from ...runtime.threads import in_threads
+from ...spaces.space import Atlas
 from ..folder.copies import Copies
 from ..folder.names import IMPUTED_MASK, MEAN, RIM, summary_path
 from ..folder.record import RunRecord
@@ -38,7 +39,6 @@ class StoredMaps(Completed):
         self.series, self.m, self.rims = [record.series[name] for _, name in terms], record.imputations, record.rims
         self.subjects = sorted(set.intersection(*(set(series.maps) for series in self.series)))
         self.copies, self.design = Copies(out, self.m, record.compact), self.series[0].design
-        self.names = {int(label): name for label, name in self.series[0].regions.items()}
         self.command = record.command or ["himce-bids", "BIDS_DIR", str(out), "participant"]
         self.weighted = False
         self.effects: StoredMaps | None = None
@@ -72,11 +72,12 @@ class StoredMaps(Completed):
         if self.effects:
             return self.effects.locations
         terms = self.terms + (self.variances.terms if self.variances and self.weighted else [])
-        return np.flatnonzero(usable(self._reasons(terms)).all(0))
+        return np.flatnonzero(usable(self._reasons(terms)).all(0) & self.allowed & ~self.atlas.wall)
 
     @cached_property
-    def labels(self) -> Array:  # type: ignore[override]
-        return self.quality_map("atlas_dseg")[self.locations].astype(int)
+    def atlas(self) -> Atlas:  # type: ignore[override]
+        names = {int(label): name for label, name in self.series[0].regions.items()}
+        return Atlas(self.quality_map("atlas_dseg").astype(int), names, np.zeros(self.space.size, bool))
 
     @cached_property
     def recovered(self) -> Array:  # type: ignore[override]

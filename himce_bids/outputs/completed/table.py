@@ -29,8 +29,8 @@ def migrated(record: RunRecord, path: Path, covariate_table: Path | None) -> Run
     given = {key: text for key, text in record.identity["columns"].items() if text != "None"}
     given |= {key: ast.literal_eval(given[key]) for key in ("values", "position")}
     named, model, events = record.identity["covariates"], record.identity["model"], Events()
-    roles = ColumnRoles(**given, covariate_table=covariate_table)
-    layout = read_layout(path, roles, [*(named or []), *formula_variables(model)], events)
+    roles = ColumnRoles(**given, covariate_table=covariate_table, missing="nan", missing_codes=[])
+    layout = read_layout(path, roles, [*(named or []), *formula_variables(model)], events, carry=False)
     design = dict(zip(layout.subjects, choose_covariates(layout.participants, named, model, events)[0], strict=True))
     series = {name: SeriesRecord(design=design) for name in record.series}
     return replace(record, roles=asdict(layout.roles), series=series)

@@ -12,6 +12,7 @@ from ...formats.files import read_json, split_extension
 from ...formats.table_writer import write_table
 from ...inputs.bids.names import BIDS_VERSION, File
 from ...runtime.atomic import write_json, write_text
+from ...runtime.errors import DataError, MissingInput
 from ..folder.copies import Copies
 from ..folder.names import DATASET_FILES, DRAWS, EACH_IMPUTATION
 from ..folder.record import FINGERPRINT, FORMAT_VERSION, RunRecord
@@ -55,11 +56,12 @@ def copy_heading(number: int, m: int) -> tuple[str, str]:
 
 
 def _participants(tables: Sequence[Participants], subjects: list[str]) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The subjects' columns as they were read, and their sidecar."""
+    """The subjects' columns as they were read and in their order, and their sidecar."""
     columns: dict[str, pd.Series] = {}
     for table in tables:
         columns |= {name: columns.get(name, cells).combine_first(cells) for name, cells in table.cells.items()}
-    frame = pd.DataFrame(columns, dtype=object).reindex(subjects).rename(index="sub-{}".format)
+    listed = pd.Index([*(one for table in tables for one in table.order), *subjects]).unique()
+    frame = pd.DataFrame(columns, dtype=object).reindex(listed[listed.isin(subjects)]).rename(index="sub-{}".format)
     described = {name: entry for table in tables for name, entry in table.descriptions.items() if name in columns}
     return frame.rename_axis("participant_id").reset_index(), described
 
@@ -70,7 +72,7 @@ def write_descriptions(
     """Make datasets of the folders. This comes last: until then, no tool takes them for finished."""
     try:
         original = read_json(source / "dataset_description.json")
-    except Exception:  # allowed by --skip-bids-validation
+    except (DataError, MissingInput):  # allowed by --skip-bids-validation
         original = {}
     original = original if isinstance(original, dict) else {}
     earlier = original.get("GeneratedBy")

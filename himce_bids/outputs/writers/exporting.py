@@ -1,11 +1,13 @@
 """Completed datasets and 4D stacks, from a full or a compact output."""
 
 import re
+import shutil
 from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 
 import numpy as np
 import pandas as pd
+from isal import igzip
 
 from ...formats.files import read_json
 from ...formats.stacks import write_stack
@@ -107,18 +109,29 @@ def export_stacks(
     table = pd.read_csv(
         out / "participants.tsv", sep="\t", dtype=str, keep_default_na=False, index_col="participant_id"
     )
+    subjects = [one for one in table.index.str.removeprefix("sub-") if one in subjects]
+    if samples[0].record.format_version < 3:
+        events.warn("The stacks are in the order of the subjects' labels, which may not be that of your design matrix.")
     write_text(
-        destination / "participants.tsv", tab_separated(table.reindex([f"sub-{one}" for one in subjects]).reset_index())
+        destination / "participants.tsv", tab_separated(table.loc[[f"sub-{one}" for one in subjects]].reset_index())
     )
     with progress("Writing stacks", len(samples) * len(numbers)) as advance:
         for sample, name in zip(samples, _stack_names(samples, subjects), strict=True):
             space, inside = sample.space, np.zeros(sample.space.size, np.uint8)
             inside[sample.locations] = 1
             like = space.read(space.reference)
-            save(destination, PurePosixPath(f"{sample.name}_mask"), like.derive(inside))
+            if not sample.effects:  # variances share the mask of their effects
+                save(destination, PurePosixPath(f"{sample.name}_mask"), like.derive(inside))
             for number in numbers:
                 rows = (sample.copies.read(sample.files(subject)[0], space, number) for subject in subjects)
                 with atomic_write(_folder(destination, number) / f"{name}{like.derived_extension}") as file:
                     write_stack(file, space.reference, rows, [f"sub-{subject}" for subject in subjects])
                 advance()
     return subjects
+
+
+def decompress(folder: Path) -> None:
+    for path in list(folder.rglob("*.nii.gz")):
+        with igzip.open(path) as packed, atomic_write(path.with_suffix("")) as file:
+            shutil.copyfileobj(packed, file)
+        path.unlink()

@@ -1,6 +1,8 @@
 """The BIDS derivative dataset that `himce import` writes."""
 
+import os
 from pathlib import Path
+from urllib.parse import quote
 
 import numpy as np
 import pandas as pd
@@ -9,9 +11,10 @@ from ..._version import __version__
 from ...formats.table_writer import write_table
 from ...inputs.bids.names import BIDS_VERSION
 from ...inputs.importing.listing import Covariates
-from ...inputs.importing.packages import variance_of
+from ...inputs.importing.packages import spread_kind, variance_of
 from ...inputs.importing.sources import Entry, entries_by_subject
 from ...inputs.importing.study import EXTENSIONS, ImportedStudy
+from ...inputs.producers import MEASURE_KEY
 from ...inputs.tables.subjects import column_descriptions, match_labels
 from ...runtime.atomic import write_bytes, write_json, write_text
 from ...runtime.errors import DataError, for_subjects, some
@@ -24,7 +27,7 @@ SOURCES = "sourcedata/sources.tsv"
 _SPACES_OF_BIDS = ("MNI152NLin", "MNI152Lin", "MNI305", "IXI549Space", "Talairach", "fsaverage", "fsLR")
 
 
-def _write_entry(root: Path, study: ImportedStudy, entry: Entry) -> list[dict[str, str]]:
+def _write_entry(root: Path, study: ImportedStudy, entry: Entry, origin: Path) -> list[dict[str, str]]:
     effect, rows = entry.map.values(), []
     if not np.any(np.isfinite(effect) & (effect != 0)):
         raise DataError(f"{entry.map} is empty. Mend it, or leave the subject out.")
@@ -33,12 +36,15 @@ def _write_entry(root: Path, study: ImportedStudy, entry: Entry) -> list[dict[st
             continue
         if role == "mask":
             values = (source.values() > 0).astype(np.uint8)
+        elif role == "variance":
+            values = variance_of(effect, source.values(), spread_kind(source, entry.known_as) or "variances", source)
         else:
-            values = effect if role == "map" else variance_of(source, effect)
+            values = effect
         stem, bundle = study.stem(entry, role), source.bundle
         name = with_extension(stem, EXTENSIONS[bundle.kind])
         write_bytes(root / name, bundle.encode(values, entry.hemisphere))
-        about = {"Sources": [source.path.absolute().as_uri()], "SourceVolume": source.selector}
+        uri = f"bids:source:{quote(os.path.relpath(source.path, origin))}"
+        about = {"Sources": [uri], "SourceVolume": source.selector, MEASURE_KEY: study.measure * (role == "map")}
         about |= {"Type": "Brain"} if role == "mask" else {"Contrast": study.contrast}
         about |= {} if study.space.startswith(_SPACES_OF_BIDS) else {"SpatialReference": f"bids::{name}"}
         write_json(root / with_extension(stem, ".json"), {key: value for key, value in about.items() if value})
@@ -84,8 +90,11 @@ def write_dataset(root: Path, name: str, study: ImportedStudy, events: Events, p
     _write_covariates(root, study.entries, study.covariates, events)
     entries, rows = entries_by_subject(study.entries), list[dict[str, str]]()
 
+    given = (source for entry in study.entries for source in (entry.map, entry.variance, entry.mask) if source)
+    origin = Path(os.path.commonpath([os.path.abspath(source.path.parent) for source in given]))  # noqa: PTH100
+
     def write(subject: str) -> None:
-        rows.extend(row for entry in entries[subject] for row in _write_entry(root, study, entry))
+        rows.extend(row for entry in entries[subject] for row in _write_entry(root, study, entry, origin))
         advance()
 
     with progress("Copying subjects' maps", len(entries)) as advance:
@@ -99,5 +108,5 @@ def write_dataset(root: Path, name: str, study: ImportedStudy, events: Events, p
     write_text(root / "README", f"{name}\n\nMaps that `himce import` copied. {SOURCES} says where each came from.\n")
     generated = [{"Name": "himce import", "Version": __version__}]
     about = {"Name": name, "BIDSVersion": BIDS_VERSION, "DatasetType": "derivative", "GeneratedBy": generated}
-    write_json(root / "dataset_description.json", about)
+    write_json(root / "dataset_description.json", about | {"DatasetLinks": {"source": origin.as_uri()}})
     return sources

@@ -19,6 +19,19 @@ from ..folder.names import IMPUTED_TABLE, REPORT_FILES
 from ..folder.record import RunRecord
 from .writer import Checksummed, Writer, series_record
 
+MOST_CODES = 10
+
+
+def _in_kind(draws: Array, subjects: Array, Y: Array) -> Array:
+    """Draws (m, cells) for the `subjects`' gaps in Y: a subject's constant, a code or a whole number, if Y holds
+    such."""
+    observed, lowest = Y[np.isfinite(Y)], np.fmin.reduce(Y, axis=1)
+    if np.isfinite(Y).sum(1).max() > 1 and np.array_equal(lowest, np.fmax.reduce(Y, axis=1), equal_nan=True):
+        draws = np.where(np.isnan(lowest[subjects]), draws, lowest[subjects])
+    if len(levels := np.unique(observed)) <= min(MOST_CODES, len(observed) / 3):
+        return levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, draws)]
+    return draws if (levels % 1).any() else np.maximum(draws.round(), np.ceil(draws.min(initial=np.inf)))
+
 
 class TableWriter(Writer):
     def __init__(self, out: Path, cohorts: list[Cohort], layout: Layout, columns: ColumnRoles) -> None:
@@ -47,7 +60,9 @@ class TableWriter(Writer):
         cells = layout.measures[self.cohorts.index(imputed.cohort)]
         for i, j, draws in imputed.completion.cells(np.arange(len(layout.subjects))):
             headers, rows = cells.headers[locations[j]], cells.rows[i, locations[j]]
-            self._cells += [(name, rows[headers == name], draws[:, headers == name]) for name in np.unique(headers)]
+            for name in np.unique(headers):
+                own, observed = headers == name, cells.Y[:, cells.headers == name]
+                self._cells.append((name, rows[own], _in_kind(draws[:, own], i[own], observed)))
         if imputed.cohort is not self.cohorts[-1]:
             return
         frame = inert_frame(layout.frame)

@@ -78,7 +78,9 @@ class MapWriter(Writer):
 
     def planned(self, identity: dict[str, Any]) -> RunRecord:
         inputs, compact, series = self.inputs, self.copies.compact, {}
-        identity = identity | {name: getattr(inputs, name) for name in ("missing", "rims", "joint_sessions")}
+        identity = identity | {
+            name: getattr(inputs, name) for name in ("missing", "missing_codes", "rims", "joint_sessions")
+        }
         identity |= {"compact": compact, "series": {part.name: _digests(own, part) for part, own in self.parts.items()}}
         for part, cohort in self.parts.items():
             maps = {subject: str(file.relative) for subject, file in part.files.items()}

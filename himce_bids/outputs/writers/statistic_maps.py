@@ -24,9 +24,9 @@ def write_pooled_maps(
     stem: Path, maps: dict[str, Array], results: ExternalResults, sources: Sequence[Path], overwrite: bool
 ) -> None:
     """Write maps beside no record. Even `overwrite` spares the `sources`."""
-    like, files = results.space.read(sources[0]), {}
+    like, files = results.like, {}
     for ending, values in maps.items():
-        for extension, content in like.derive(full_map(ending, values, results.inside, results.space.size)).items():
+        for extension, content in like.derive(full_map(ending, values, results.inside, len(results.inside))).items():
             files[stem.with_name(f"{stem.name}_{ending}_statmap{extension}")] = content
     taken = [path for path in files if path.exists()]
     if taken and (not overwrite or {path.resolve() for path in taken} & {path.resolve() for path in sources}):

@@ -132,6 +132,8 @@ def group_paragraph(result: dict[str, Any]) -> str:
         )
         * bool(result.get("mixed_effects"))
         + " Terms of several parameters were tested by D1 (Li et al., 1991)." * joint
+        + f" Tests were restricted to a mask of {result.get('restricted_to', 0):,} {PLURAL[result['unit']]}."
+        * bool(result.get("restricted_to"))
         + f" Tests were thresholded at a false discovery rate of {result['alpha']:g} (Benjamini-Hochberg)."
         + _permutation_sentences(result)
         + _sensitivity_sentence(result)

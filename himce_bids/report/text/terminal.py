@@ -13,6 +13,7 @@ from ...inputs.bids.maps import MapSeries
 from ...inputs.importing.study import ImportedStudy
 from ...outputs.folder.footprint import REPORT_BYTES, checkpoint_bytes, memory_mb
 from ...outputs.writers.writer import Writer
+from ...qc.verdict import NO_GAPS
 from ...runtime.errors import some
 from ...runtime.options import Resources
 from ...runtime.parallel import cpu_count
@@ -67,11 +68,7 @@ def import_outcome(study: ImportedStudy, cohorts: list[Cohort], destination: Pat
         lines.append(f"{who}  {entry.map}" + f"  ({', '.join(others)})" * bool(others))
     gaps, concerns = sum(part.gap_count for cohort in cohorts for part in cohort.parts), []
     if cohorts and not gaps:
-        concerns.append(
-            "Nothing is missing in these maps. They may be unmasked, or hold zeros that are values: then give each "
-            "subject's mask with --masks. Or they were cut to the intersection, as TBSS's all_FA is: then import the "
-            "maps from before that step."
-        )
+        concerns.append(NO_GAPS.replace("mask. Or", "mask with --masks. Or"))
     subjects, contrast = (
         len({entry.subject for entry in study.entries}),
         f" of {study.contrast!r}" * bool(study.contrast),

@@ -23,7 +23,11 @@ def test_noisy_readings_are_worth_what_the_gaussian_conditional_says(rng):
 
     def draws(readings):
         block = Block(Y, np.ones((n, 1)), (COORDS,), readings=readings)
-        return choose_method("himce").draw([block], [40], [0])[0].values.reshape(40, lacking, -1)[:, :, : GAP.sum()]
+        return (
+            choose_method("himce")
+            .draw([block], [40], np.random.SeedSequence(0))[0]
+            .values.reshape(40, lacking, -1)[:, :, : GAP.sum()]
+        )
 
     covariance = (SIGMA + np.diag(RIM * (noise * INNOVATION) ** 2))[np.ix_(~GAP, ~GAP)]
     exact = given[:lacking, ~GAP] @ np.linalg.solve(covariance, SIGMA[np.ix_(~GAP, GAP)])

@@ -31,7 +31,9 @@ def test_a_spike_beside_a_gap_does_not_throw_the_draws_off(rng):
     spiked[np.arange(6), 32 + np.arange(6)] += 5
 
     def error(values, screen):
-        (draws,) = choose_method("himce").draw([Block(values, np.ones((30, 1)), (COORDS,), screen=screen)], [20], [0])
+        (draws,) = choose_method("himce").draw(
+            [Block(values, np.ones((30, 1)), (COORDS,), screen=screen)], [20], np.random.SeedSequence(0)
+        )
         return np.std(draws.values.mean(0) - truth[np.isnan(Y)])
 
     assert error(spiked, True) < 1.25 * error(Y, True) < 0.5 * error(spiked, False)
