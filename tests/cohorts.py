@@ -102,12 +102,12 @@ def imputed_table(out):
     return pd.read_csv(out / "imputed.tsv", sep="\t", dtype={"subject": str})
 
 
-def pooled(model, completed, shift=None, contrast=0):
+def pooled(model, completed, contrast=0):
     """A group model's result for completed data (m, n, p)."""
     pooling = Pooling(model.dofs[contrast])
     for number, rows in enumerate(completed):
         fit = model.start(number)
         for row in rows:
             fit.add(row)
-        pooling.add(fit.estimates(shift)[contrast])
+        pooling.add(fit.estimates()[contrast])
     return pooling.result("barnard-rubin", np.zeros(completed.shape[2], bool))

@@ -9,10 +9,13 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..inference.clusters import Neighbourhood, adjacency_of
+from ..inference.dependence import Dependence
+from ..inference.designs import Design
 from ..inference.models.available_cases import AvailableCases
 from ..inference.models.interface import Pooling
 from ..inference.models.linear import LinearModel
-from ..inference.permutation import corrected_maps, forming_threshold, null_maxima
+from ..inference.models.sandwich import SandwichModel, check_units
+from ..inference.permutation import ALTERNATIVES, corrected_maps, forming_threshold, null_maxima, tail_of
 from ..inference.shuffles import Shuffles
 from ..runtime import limits
 from ..runtime.arrays import Array
@@ -77,6 +80,13 @@ def _neighbours(adjacency: Any, size: int) -> sparse.csr_array:
     return adjacency_of(np.transpose(matrix.nonzero()), size)
 
 
+def _labels(given: ArrayLike, n: int, name: str) -> Array:
+    labels = np.asarray(given).astype(str)
+    if labels.shape != (n,) or np.isin(labels, ["nan", "None", "<NA>"]).any():
+        raise DataError(f"{name} must hold a label for each of the {n} rows.")
+    return np.unique(labels, return_inverse=True)[1]
+
+
 def permutation_test(
     completed: ArrayLike,
     design: ArrayLike,
@@ -88,6 +98,9 @@ def permutation_test(
     seed: int = 0,
     exchangeability: ArrayLike | None = None,
     workers: int = 1,
+    groups: ArrayLike | None = None,
+    robust: bool = False,
+    alternative: str = "two-sided",
 ) -> PermutationTest:
     """Control the familywise error over the columns of multiply imputed data.
 
@@ -96,21 +109,28 @@ def permutation_test(
     completed : (m, n, p) array
         With m = 1 this is the ordinary permutation test.
     design : (n, k) array
-        With its intercept. Rows must be independent subjects.
+        With its intercept. Rows must be independent, unless there are `groups`.
     contrast : (k,) or (q, k) array
-        One row for a two-sided t test, or several for an F test.
+        One row for a t test, or several for an F test.
     adjacency : sparse (p, p) array
         Non-zero for neighbours. It is needed for cluster mass and TFCE.
     permutations : int
         The number of random shuffles; all are used if there are no more than that.
     cluster_p : float
-        The two-sided p value at which clusters form.
+        The p value at which clusters form, with the sides of the test.
     seed : int
         Fixes the shuffles.
     workers : int
         The result does not depend on their number.
     exchangeability : (n,) array
         Labels, such as sites, within which subjects are permuted.
+    groups : (n,) array
+        Each row's independent unit, such as its subject or family. The test then has sandwich errors and a wild
+        bootstrap, and is weighted for one correlation within the units.
+    robust : bool
+        The same with every row as its own unit, which allows unequal variances.
+    alternative : str
+        `two-sided`, `greater` or `less`, for a t test.
 
     Raises
     ------
@@ -118,23 +138,34 @@ def permutation_test(
         The input cannot be tested; the message says why.
     """
     Y, X, C = _checked(completed, design, contrast)
-    size, two_sided = Y.shape[2], len(C) == 1
+    if alternative not in (list(ALTERNATIVES) if len(C) == 1 else ["two-sided"]):
+        raise UsageError("alternative must be two-sided, or for a t test greater or less.")
+    size, tail, dependence = Y.shape[2], tail_of(C, alternative), None
     limits.check_seed(as_integer(seed, "seed"))
     limits.check_permutations(as_integer(permutations, "permutations"), as_number(cluster_p, "cluster_p"))
     if not permutations or as_integer(workers, "workers") < 1:
         raise UsageError("permutations and workers must be at least 1.")
-    blocks = None if exchangeability is None else np.asarray(exchangeability).astype(str)
-    if blocks is not None and (blocks.shape != (len(X),) or np.isin(blocks, ["nan", "None", "<NA>"]).any()):
-        raise DataError(f"exchangeability must hold a label for each of the {len(X)} subjects.")
-    try:
-        shuffles = Shuffles(X, C, permutations, seed, blocks)
-    except DataError as error:
-        raise DataError(f"This design cannot be permuted: {error}.") from None
+    if groups is not None or robust:
+        if exchangeability is not None:
+            raise UsageError("The wild bootstrap flips signs, so exchangeability has no part in it. Leave it out.")
+        units = np.arange(len(X)) if groups is None else _labels(groups, len(X), "groups")
+        order = np.argsort(units, kind="stable")
+        Y, X, dependence = Y[:, order], X[order], Dependence(units[None, order])
+        for text in check_units(X, {"given": C}, dependence, "groups"):
+            warnings.warn(text, stacklevel=2)
+        dependence = dependence.fitted(Design(X).residuals(Y[0]))
+        shuffles = Shuffles.of_units(dependence.units.count, permutations, seed, one_sided=alternative != "two-sided")
+    else:
+        blocks = None if exchangeability is None else _labels(exchangeability, len(X), "exchangeability")
+        try:
+            shuffles = Shuffles(X, C, permutations, seed, blocks, one_sided=alternative != "two-sided")
+        except DataError as error:
+            raise DataError(f"This design cannot be permuted: {error}.") from None
     near = None
     if adjacency is not None:
-        near = Neighbourhood(_neighbours(adjacency, size), forming_threshold(cluster_p, two_sided), two_sided)
+        near = Neighbourhood(_neighbours(adjacency, size), forming_threshold(cluster_p, tail), tail)
     with one_thread():
-        model, mean = LinearModel(X, [C], size), Y.mean(0)
+        model, mean = SandwichModel(X, [C], size, dependence) if dependence else LinearModel(X, [C], size), Y.mean(0)
         pooling = Pooling(model.dofs[0])
         for number, completed_set in enumerate(Y if len(Y) > 1 else (Y[0], Y[0])):
             fit = model.start(number)
@@ -143,10 +174,10 @@ def permutation_test(
             pooling.add(fit.estimates()[0])
         z = pooling.result("barnard-rubin", exact=(Y[0] == Y).all((0, 1))).z
         gaps = list(map(np.flatnonzero, (Y[0] != Y).any(0)))
-        if len(unknown := AvailableCases(model.design, gaps, size).unknown(C)):
+        if len(unknown := AvailableCases(Design(X), gaps, size).unknown(C)):
             warnings.warn(
                 f"Columns {some(unknown)} were not tested: a whole level of the design is imputed there.", stacklevel=2
             )
             z[unknown] = np.nan
-        maxima = null_maxima(model.null_maps(lambda at: mean[:, at], 0), shuffles, two_sided, near, None, workers)
-    return PermutationTest(z, *corrected_maps(z, maxima, two_sided, near), shuffles.count + 1, shuffles.exhaustive)
+        maxima = null_maxima(model.null_maps(lambda at: mean[:, at], 0), shuffles, tail, near, None, workers)
+    return PermutationTest(z, *corrected_maps(z, maxima, tail, near), shuffles.count + 1, shuffles.exhaustive)

@@ -74,8 +74,7 @@ def build_parser() -> Parser:
         "--mask", "FILE", "where to impute, or to test and correct (default: wherever enough subjects have data)"
     )
     add.values("--surface-mesh", "FILE", "mesh or sphere of each hemisphere (default: fsaverage5)")
-    add.flag("--joint-sessions", "impute a subject's sessions together, so that they inform each other")
-    add.flag("--impute-absent-sessions", "with --joint-sessions, also write wholly absent sessions")
+    add.flag("--joint-sessions", "impute a subject's sessions together, as (1 | subject) in --model does")
     add.flag("--variances", "also complete each effect's variance map, for --mixed-effects")
     add_imputing(parser)
 

@@ -92,7 +92,9 @@ def add_imputing(parser: argparse.ArgumentParser) -> None:
     text = "columns to condition on; none if empty (default: all usable ones that the sample size can carry)"
     add.values("--covariates", "NAME", text, nargs="*")
     text = "its terms enter the imputation model, and the group level fits it (default: one-sample test)"
-    add.value("--model", "FORMULA", f'the analysis model, such as "age + C(group)"; {text}')
+    add.value("--model", "FORMULA", f'the analysis model, such as "age + C(group)" or "age + (1 | subject)"; {text}')
+    add.value("--time", "COLUMN", "when each visit took place (default: age, days or the like, or the session's label)")
+    add.flag("--impute-absent-sessions", "where sessions are imputed together, also draw those that a subject missed")
     add.value("--min-coverage", "SHARE", "share of subjects that must have a value (default: 0.5)", float)
     text = "numbers that stand for a missing value in tables; none if empty (default: those far out, such as -9999)"
     add.values("--missing-codes", "NUMBER", text, float, nargs="*")
@@ -114,9 +116,17 @@ def add_pooling(add: Options) -> None:
 def add_testing(parser: argparse.ArgumentParser) -> Options:
     add = Options(parser, "group level")
     add.values("--contrast", "TERM", 'a term, a column, or "name=a - b" (default: every term of --model)')
+    add.flag("--robust", "allow each subject its own variance; a term with a bar implies it")
+    add.choice("--alternative", "two-sided greater less", "for t tests (default: two-sided)")
+    add.values(
+        "--correct-over",
+        "WHAT",
+        "one correction for all contrasts, all series, or both",
+        choices=("contrasts", "series"),
+    )
     add.value("--name", None, "write to group/NAME/, beside other analyses")
     add.value("--permutations", "N", "shuffles for familywise error; 0 for none (default: 1000)", int)
-    add.value("--cluster-p", "P", "two-sided cluster-forming threshold (default: 0.001)", float)
+    add.value("--cluster-p", "P", "cluster-forming threshold, with the sides of the test (default: 0.001)", float)
     add.value("--exchangeability", "COLUMN", "permute only within its levels, such as sites")
     add_pooling(add)
     add.values("--shift", "SD", "sensitivity: shift imputed values by these multiples of their location's SD", float)

@@ -45,6 +45,7 @@ def _add_table(command: Parser) -> None:
     add.value("output_dir", "OUT_DIR", "the output folder", path)
     add.value("level", "LEVEL", "participant (default) or group", nargs="?", choices=ANALYSIS_LEVELS)
     add.value("--id", "COLUMN", "subject identifiers (default: participant_id or the like)")
+    add.value("--session", "COLUMN", "the visit, in a table with a row per scan (default: session_id)")
     add.values("--values", "COLUMN", "columns to impute (default: all other numeric ones)")
     add.value("--block", "COLUMN", "long tables: the tract, sensor or ROI")
     add.values("--position", "COLUMN", "long tables: the node or time, or several coordinates")

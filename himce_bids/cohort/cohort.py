@@ -2,16 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import TYPE_CHECKING, Generic, TypeVar
 
 import numpy as np
 
+from ..inference.dependence import Dependence
 from ..runtime import limits
 from ..runtime.arrays import Array
-from ..runtime.errors import DataError, Problems, some
+from ..runtime.errors import DataError, some
 from ..runtime.events import Events
-from ..spaces.geometry import Geometry, Repeated
 from ..spaces.space import Atlas
 from .coverage import Reason, classify, in_model
 from .measure import UNBOUNDED, Measure
@@ -25,14 +24,13 @@ M = TypeVar("M", bound=Measure, covariant=True)
 
 @dataclass(eq=False)
 class Cohort(Generic[M]):
-    """What is imputed together: one measure, or the same one in several sessions. X is the imputation's design.
+    """What is imputed together: one measure, with a row for each subject or visit. X is the imputation's design.
 
     Only `allowed` locations are modelled, and only `chosen` ones imputed, if at least `floor` subjects have them.
     `rims` is the option of that name, for data that can have rims. `basis` is that of `Block`.
     """
 
-    parts: Sequence[M]
-    subjects: list[str]
+    measure: M
     atlas: Atlas
     X: Array
     settings: Settings
@@ -44,20 +42,20 @@ class Cohort(Generic[M]):
     floor: int = 0
     rims: str | None = None
     basis: Array | None = None
+    dependence: Dependence | None = None
     prefix: str = ""  # of the subjects' labels, wherever users read them
 
     def __post_init__(self) -> None:
-        self.space, self.dtype = self.parts[0].space, np.result_type(*(part.dtype for part in self.parts))
+        self.space, self.dtype, self.subjects = self.measure.space, self.measure.dtype, self.measure.subjects
         self.floor = self.floor or max(limits.OBSERVED, self.X.shape[1] + 3)
-        problems, start = Problems(), 0
-        for part in self.parts:
-            with problems.collect():
-                part.check(self.settings.support)
-        problems.raise_any()
+        self.measure.check(self.settings.support)
         self.bounds = self._known_bounds()
-        for part in self.parts:
-            self._classify(part, start)
-            start += len(part.locations)
+        self._classify(self.measure)
+        if self.dependence and not self.settings.method.is_default:
+            self.events.warn(
+                f"The method {self.settings.method.name} takes related rows for independent, unless one is wholly "
+                "absent."
+            )
         self.events.note(
             f"A {self.space.unit} is imputed if at least {self.settings.min_coverage:.0%} of subjects, and no fewer "
             f"than {self.floor}, have it."
@@ -65,9 +63,8 @@ class Cohort(Generic[M]):
 
     def _known_bounds(self) -> Array:
         """The range (2, locations) of a known kind of measure. Values outside it mean other units, or z scores."""
-        first, (lows, highs) = self.parts[0], zip(*(part.span for part in self.parts), strict=True)
+        first, (low, high) = self.measure, np.array(self.measure.span)
         known = np.reshape(first.known if self.settings.known_bounds else UNBOUNDED, (2, -1))
-        low, high = reduce(np.fmin, lows), reduce(np.fmax, highs)
         slack = first.overshoot * (high - low)
         beyond = (low < known[0] - slack) | (high > known[1] + slack)
         if beyond.any():
@@ -92,23 +89,25 @@ class Cohort(Generic[M]):
         if partly.any() or wholly.any():
             at = int(np.argmax(2 * wholly + partly))
             text = (
-                f"The values of {self.parts[0].name_at(at)} span {low[at]:.4g} to {high[at]:.4g}, but --bounds "
+                f"The values of {self.measure.name_at(at)} span {low[at]:.4g} to {high[at]:.4g}, but --bounds "
                 f"keeps draws in {least:g} to {most:g}. Give bounds in the data's units."
             )
             if wholly.any():
                 raise DataError(text)
             self.events.warn(text)
 
-    def _classify(self, part: Measure, start: int) -> None:
+    def _classify(self, part: Measure) -> None:
         share, allowed = self.settings.min_coverage, self.allowed & ~self.atlas.wall
-        reasons = classify(part.observed, len(part.subjects), share, self.floor, allowed, self.chosen)
+        reasons = classify(
+            part.observed, len(part.subjects), share * np.mean(~part.absent), self.floor, allowed, self.chosen
+        )
         if lost := np.count_nonzero(in_model(reasons) & ~part.room):
             self.events.warn(
                 f"{lost:,} voxels of {part.name} are not imputed, as they lie beyond some maps' bounding boxes "
                 "and each output keeps its input's extent. To recover them, pad those maps to the common box."
             )
         reasons[~part.room & (part.observed > 0)] = Reason.CROPPED
-        part.reasons, part.locations, part.start = reasons, np.flatnonzero(in_model(reasons)), start
+        part.reasons, part.locations = reasons, np.flatnonzero(in_model(reasons))
         if len(thin := np.flatnonzero((reasons == Reason.IMPUTED) & (part.observed < limits.OBSERVED))):
             names = some(dict.fromkeys(map(part.name_at, thin.tolist())))
             self.events.warn(f"Fewer than {limits.OBSERVED} subjects have {names}, so its draws are mere guesses.")
@@ -120,13 +119,5 @@ class Cohort(Generic[M]):
             )
 
     @property
-    def locations(self) -> Array:
-        """Each column's location."""
-        return np.concatenate([part.locations for part in self.parts])
-
-    def geometry(self) -> Geometry:
-        if len(self.parts) == 1:
-            return self.space.geometry(self.locations)
-        places, place = np.unique(self.locations, return_inverse=True)
-        time = np.repeat(np.arange(len(self.parts)), [len(part.locations) for part in self.parts])
-        return Repeated(self.space.geometry(places), place, time, np.arange(float(len(self.parts))))
+    def has_visits(self) -> bool:
+        return self.participants is not None and self.participants.visits is not None

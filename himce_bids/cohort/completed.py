@@ -4,6 +4,7 @@ import shlex
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,7 @@ class Completed(ABC):
     precision: Any = np.float64  # of the mean imputation that is permuted
     order: Array | slice = slice(None)  # of the space's locations in a table of results
     allowed: Array | np.bool = np.True_
+    units: Mapping[str, Any] = MappingProxyType({})
     prefix = ""
     rims: str | None = None
 
@@ -67,6 +69,10 @@ class Completed(ABC):
     @cached_property
     def labels(self) -> Array:
         return self.atlas.labels[self.locations]
+
+    def independent(self, subjects: Iterable[str]) -> int:
+        """How many independent units the imputation saw in these rows."""
+        return len({self.units.get(subject, subject) for subject in subjects})
 
     def roi_names(self, labels: Iterable[int]) -> list[str]:
         return [self.atlas.names[label] for label in labels]

@@ -19,7 +19,7 @@ class Measure(ABC):
     """`measured` lists the subjects with data, and `subjects` also those whose data are wholly imputed.
 
     `known` is the range that this kind of measure cannot leave: two numbers, or two for each location. A `Cohort`
-    sets `reasons`, and makes the modelled `locations` its columns from `start` on.
+    sets `reasons`, and makes the modelled `locations` its columns. A subject with several visits counts once for each.
     """
 
     name: str
@@ -36,7 +36,6 @@ class Measure(ABC):
     room: Array | np.bool = np.True_
     reasons: Array
     locations: Array
-    start: int
 
     @abstractmethod
     def seen(self, subject: str) -> Array:
@@ -59,6 +58,13 @@ class Measure(ABC):
         """For a message about one location."""
         return self.name
 
+    def label(self, subject: str) -> str:
+        return subject
+
+    def views(self) -> "Sequence[Measure]":
+        """The sets of subjects that are checked and reported apart."""
+        return [self]
+
     def subject_columns(self) -> dict[str, list[str]]:
         """What the report lists about each subject's source."""
         return {}
@@ -68,24 +74,14 @@ class Measure(ABC):
         """How many subjects have each location."""
         return sum(map(self.seen, self.measured), np.zeros(self.space.size, np.int32))
 
+    @cached_property
+    def absent(self) -> Array:
+        """Which subjects have no value at all."""
+        return np.array([not self.seen(subject).any() for subject in self.subjects])
+
     @property
     def gap_count(self) -> int:
         return int((len(self.subjects) - self.observed[self.reasons == Reason.IMPUTED].astype(int)).sum())
-
-    @property
-    def columns(self) -> slice:
-        return slice(self.start, self.start + len(self.locations))
-
-    def holds(self, columns: Array) -> Array:
-        return (columns >= self.columns.start) & (columns < self.columns.stop)
-
-    def to_columns(self, locations: Array) -> Array:
-        return (self.start + np.searchsorted(self.locations, locations)).astype(np.int32)
-
-    def draws_of(self, columns: Array, draws: Array) -> tuple[Array, Array]:
-        """This measure's locations and draws, from a subject's columns and draws in the whole cohort."""
-        within = self.holds(columns)
-        return self.locations[columns[within] - self.start], draws[:, within]
 
 
 class ArrayMeasure(Measure):

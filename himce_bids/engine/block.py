@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..runtime.arrays import Array
 
@@ -43,6 +44,37 @@ class Readings:
         return replace(kept, columns=(np.cumsum(keep) - 1)[kept.columns])
 
 
+class Related:
+    """The sparse `correlation` (n, n) between rows and its inverse. It is zero between different `units` (n,).
+
+    A row's innovation is what the others do not predict of it, with unit variance. Z' precision Z depends on a row
+    only through its innovation, so a sweep treats that as it would an independent row.
+    """
+
+    def __init__(self, units: Array, correlation: sparse.csr_array, precision: sparse.csr_array) -> None:
+        self.units, self.correlation, self.precision = units, correlation, precision
+        self.spread = precision.diagonal() ** -0.5
+
+    def among(self, rows: Array) -> "Related":
+        """For a mask of whole units."""
+        return Related(self.units[rows], self.correlation[rows][:, rows], self.precision[rows][:, rows])
+
+    def innovation(self, Z: Array, row: Any) -> Array:
+        """(chains, columns) for Z (chains, rows, columns)."""
+        cells = slice(*self.precision.indptr[row : row + 2])
+        return self.precision.data[cells] * self.spread[row] @ Z[:, self.precision.indices[cells]]
+
+    def independent_sets(self) -> list[Array]:
+        """All rows, in sets that hold at most one of each unit."""
+        order = np.argsort(self.units, kind="stable")
+        rank = np.arange(len(order)) - np.searchsorted(self.units[order], self.units[order])
+        return [order[rank == own] for own in range(rank.max(initial=-1) + 1)]
+
+
+def scatter_of(rows: Array, related: Related | None) -> Array:
+    return rows.T @ (related.precision @ rows if related else rows)
+
+
 @dataclass(frozen=True)
 class Block:
     """A subject-by-column block.
@@ -59,6 +91,7 @@ class Block:
     settled_draws : (chains, cells) those draws, in row-major order of the gaps.
     screen : whether spikes among the observed cells are ignored as predictors.
     wanted : (p,) the columns whose draws are used, if not all; the others' may be left unfinished.
+    related : how the rows depend on each other, if they do.
     """
 
     Y: Array
@@ -72,6 +105,7 @@ class Block:
     screen: bool = False
     readings: Readings | None = None
     wanted: Array | None = None
+    related: Related | None = None
 
     @property
     def missing(self) -> Array:
@@ -81,6 +115,24 @@ class Block:
         """Which columns have observed values that differ."""
         high, low = np.nanmax(self.Y, axis=0), np.nanmin(self.Y, axis=0)
         return high - low > CONSTANT * np.maximum(abs(high), abs(low))
+
+    def without(self, rows: Array) -> "Block":
+        """The block of the rows outside a mask."""
+        keep, readings, settled = ~rows, self.readings, self.settled_draws
+        if readings:
+            readings = replace(kept := readings.at(keep[readings.rows]), rows=(np.cumsum(keep) - 1)[kept.rows])
+        if settled is not None and self.settled is not None:
+            settled = settled[:, keep[np.nonzero(self.missing & self.settled)[0]]]
+        scales, loadings = (None if own is None else own[keep] for own in (self.scales, self.loadings))
+        return replace(
+            self,
+            Y=self.Y[keep],
+            X=self.X[keep],
+            scales=scales,
+            loadings=loadings,
+            readings=readings,
+            settled_draws=settled,
+        )
 
     def select(self, keep: Array) -> "Block":
         """The block of the columns that a boolean mask keeps."""

@@ -212,7 +212,7 @@ class Table:
             plain = {cell: float(cell) for cell in set(cells) if cell.isascii() and PLAIN_NUMBER.fullmatch(cell)}
             odd = numbers.notna() & (cells.map(plain).astype(float) != numbers)
             return cells.mask(odd, numbers[odd].map(lambda number: repr(number).removesuffix(".0"))).mask(cells == "")
-        typed = cells if self.typed is None else self.typed[column].reindex(cells.index)
+        typed = cells if self.typed is None else self.typed[column].reindex(cells.index).fillna(cells)
         return typed.mask(typed.str.casefold().isin(_SURELY_ABSENT))
 
     def levels(self, column: str, events: Events) -> pd.Series:

@@ -1,25 +1,34 @@
 """One group analysis: its design, checked before any map is read."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..cohort.completed import Completed, rerun
 from ..cohort.design.contrasts import Contrast, check_rank, parse_contrasts
+from ..cohort.design.formula_syntax import split_bars
 from ..cohort.design.formulas import model_matrix
 from ..cohort.design.participants import Participants
+from ..cohort.design.visits import groupings
+from ..inference.dependence import Dependence
 from ..inference.designs import outside_span
+from ..inference.models.sandwich import check_units
+from ..inference.permutation import tail_of
 from ..inference.shuffles import Shuffles
 from ..runtime.arrays import Array
-from ..runtime.errors import DataError, some
+from ..runtime.errors import DataError, UsageError, some
 from ..runtime.events import Events
 from ..runtime.options import CLUSTER_P, Testing
 
 
 @dataclass
 class GroupAnalysis:
-    """`shifted` marks the subjects whose imputed values the sensitivity analysis moves."""
+    """`shifted` marks the subjects whose imputed values the sensitivity analysis moves.
+
+    Sandwich errors have `groups`: each row's independent unit, and the groups within it. Rows may be `visits`.
+    """
 
     sample: Completed
     options: Testing
@@ -28,6 +37,8 @@ class GroupAnalysis:
     shuffles: list[Shuffles | None]
     shifted: Array
     variables: pd.DataFrame
+    groups: pd.DataFrame | None
+    visits: pd.DataFrame | None
     concerns: list[str]
     events: Events
 
@@ -40,9 +51,19 @@ class GroupAnalysis:
     def folder(self) -> str:
         return f"group/{self.options.name}" if self.options.name else "group"
 
+    @property
+    def tails(self) -> list[int]:
+        return [tail_of(contrast.matrix, self.options.alternative) for contrast in self.contrasts]
+
+    @property
+    def subject_count(self) -> int:
+        return len(self.matrix) if self.visits is None else self.visits["subject"].nunique()
+
     def describe(self) -> str:
         return (
-            f"{self.sample.name}: {len(self.matrix)} subjects; columns {', '.join(self.matrix)}; "
+            f"{self.sample.name}: {self.subject_count} "
+            f"subjects{f' at {len(self.matrix)} visits' * (self.visits is not None)}; columns "
+            f"{', '.join(self.matrix)}; "
             f"contrasts {', '.join(contrast.name for contrast in self.contrasts)}"
         )
 
@@ -67,6 +88,7 @@ def _shifted(option: str | None, participants: Participants, subjects: pd.Index)
         raise DataError(f"--shift-group names {name!r}; the subjects' tables have: {some(participants.frame, 30)}.")
     values = (
         participants.frame[column]
+        .astype(object)
         .reindex(subjects)
         .map(lambda value: f"{value:g}" if isinstance(value, float) else value)
     )
@@ -90,19 +112,28 @@ def _blocks(name: str | None, participants: Participants, subjects: pd.Index) ->
 
 
 def _shuffles(
-    matrix: pd.DataFrame, contrast: Contrast, blocks: Array | None, options: Testing, events: Events
+    matrix: pd.DataFrame, contrast: Contrast, blocks: Array | None, units: int, options: Testing, events: Events
 ) -> Shuffles | None:
     """Raises only if the user asked for a test that cannot be made."""
     if not options.shuffles:
         return None
     try:
-        shuffles = Shuffles(
-            matrix.to_numpy(), contrast.matrix, options.shuffles, options.random_seed, blocks, options.mixed_effects
+        wanted = options.shuffles, options.random_seed
+        # Tests of one family are shuffled alike, which enumerating each one's own shuffles would spoil.
+        rules: dict[str, Any] = {
+            "one_sided": options.alternative != "two-sided",
+            "enumerate_all": not options.correct_over,
+        }
+        shuffles = (
+            Shuffles.of_units(units, *wanted, **rules)
+            if units
+            else Shuffles(matrix.to_numpy(), contrast.matrix, *wanted, blocks, options.mixed_effects, **rules)
         )
         if blocks is not None and shuffles.flips:
             events.warn(
                 f"The test of {contrast.name} flips each subject's sign, so --exchangeability has no part in it. Sign "
-                "flips allow sites to differ in variance, but not subjects to be related."
+                "flips allow sites to differ in variance, and a term such as (1 | family) allows subjects to be "
+                "related."
             )
         return shuffles
     except DataError as error:
@@ -115,21 +146,63 @@ def _shuffles(
         return None
 
 
+def _groups(participants: Participants, rows: pd.Index, options: Testing, events: Events) -> pd.DataFrame | None:
+    """For sandwich errors, the rows' groupings, sorted by their independent unit."""
+    found = groupings(options.model, participants).loc[rows]
+    if not (options.robust or found.shape[1]):
+        return None
+    if options.mixed_effects:
+        raise UsageError(
+            "--mixed-effects needs independent subjects, and has variances of its own. Drop it to use --robust or "
+            "a term "
+            "with a bar, or keep it for one session or a --session-difference."
+        )
+    if not found.shape[1]:
+        return pd.DataFrame({"subject": range(len(rows))}, rows)
+    if not split_bars(options.model or "1")[1]:
+        events.warn("Subjects have several visits, so (1 | subject) was added to the model.")
+    if len(lacking := rows[found.isna().any(axis=1)]):
+        events.warn(
+            f"Left out, as they have no {found.columns[0]}: {some(lacking, 30)}. Give each a label of its own to "
+            "keep them."
+        )
+    return found.dropna().sort_values(found.columns[0], kind="stable")
+
+
 def plan_analysis(sample: Completed, participants: Participants, options: Testing, events: Events) -> GroupAnalysis:
     """The analysis of those `participants` who have every term of the model."""
     model = model_matrix(options.model or "1", participants, events)
     if model.dropped:
         events.warn(f"Left out, as a term of the model is missing for them: {', '.join(model.dropped)}.")
-    matrix = model.matrix
+    groups = _groups(participants, model.matrix.index, options, events)
+    matrix = model.matrix if groups is None else model.matrix.loc[groups.index]
     check_rank(matrix)
-    contrasts = parse_contrasts(options.contrast, model.terms)
+    contrasts, concerns, units = parse_contrasts(options.contrast, model.terms), [], 0
+    if groups is not None:
+        units, named = groups.iloc[:, 0].nunique(), {contrast.name: contrast.matrix for contrast in contrasts}
+        concerns = check_units(matrix.to_numpy(), named, Dependence(groups.to_numpy(int).T), groups.columns[0])
+    if options.alternative != "two-sided" and (joint := [own.name for own in contrasts if len(own.matrix) > 1]):
+        events.warn(f"--alternative does not apply to the F test of {some(joint)}.")
     blocks = _blocks(options.exchangeability, participants, matrix.index)
-    shuffles = [_shuffles(matrix, contrast, blocks, options, events) for contrast in contrasts]
+    shuffles = [_shuffles(matrix, contrast, blocks, units, options, events) for contrast in contrasts]
     if not len(sample.locations):
         raise DataError(f"{sample.name} has no location that is complete or imputed. See the report.")
     if options.cluster_p != CLUSTER_P and (sample.adjacency is None or not any(shuffles)):
         events.warn("--cluster-p was not used: clusters need permutations, and locations that have neighbours.")
     shifted = _shifted(options.shift_group, participants, matrix.index)
     variables = participants.frame.loc[matrix.index, model.variables]
-    concerns = _congeniality(sample, matrix, options.model or "1")
-    return GroupAnalysis(sample, options, matrix, contrasts, shuffles, shifted, variables, concerns, events)
+    concerns += _congeniality(sample, matrix, options.model or "1")
+    if (
+        groups is not None
+        and units < len(matrix)
+        and sample.recovered.any()
+        and units < sample.independent(matrix.index)
+    ):
+        concerns.append(
+            f"The imputation took rows of one {groups.columns[0]} for independent, which weakens tests at imputed "
+            f"locations. To mend this, run: {rerun(sample.command, '--model', options.model or '1')}"
+        )
+    visits = None if participants.visits is None else participants.visits.loc[matrix.index]
+    return GroupAnalysis(
+        sample, options, matrix, contrasts, shuffles, shifted, variables, groups, visits, concerns, events
+    )

@@ -14,7 +14,6 @@ SHOWN = 100
 # At this ratio of variances, a two-sided test at 0.001 errs three times as often as it should.
 UNEQUAL_VARIANCE = 1.25
 TESTS = {"voxel": "Maximum statistic", "cluster": "Cluster mass", "tfce": "TFCE"}
-# At this ratio of variances, a two-sided test at 0.001 errs three times as often as it should.
 
 
 def familywise_concerns(analysis: GroupAnalysis, name: str, permuted: Permuted) -> list[str]:
@@ -31,8 +30,8 @@ def familywise_concerns(analysis: GroupAnalysis, name: str, permuted: Permuted) 
     if permuted.variance_ratio > UNEQUAL_VARIANCE and not permuted.shuffles.flips:
         concerns.append(
             f"The subjects who decide the test of {name} have {permuted.variance_ratio:.1f} times the cohort's "
-            "variance, so its p values are too small. Look for noisy subjects in the report. If the variance differs "
-            "by site, use --exchangeability; if you have variance maps, --mixed-effects."
+            "variance, so its p values are too small. Use --robust, which allows for that, and look for noisy "
+            "subjects in the report."
         )
     return concerns
 

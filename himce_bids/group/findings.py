@@ -6,21 +6,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ..cohort.completed import Completed, rerun
 from ..inference.permutation import corrected_maps
 from ..inference.rubin import Pooled, PooledTest
-from ..inference.thresholds import fdr_adjusted, passes_bonferroni, passes_fdr
+from ..inference.thresholds import ALONE, fdr_adjusted, passes_bonferroni, passes_fdr
 from ..runtime.arrays import Array
 from ..runtime.errors import some
 from ..runtime.frames import records
 from ..spaces.space import PLURAL, BrainSpace
 from .analysis import GroupAnalysis
 from .cluster_tables import familywise_clusters, fdr_clusters
+from .families import ContrastTest
 from .familywise import SHOWN, TESTS, familywise_concerns, familywise_summary
 from .fit import GroupFit
-from .permutation import Permuted
 
 # Fewer locations than this get no warning about rims, unless one of them is a finding.
 FEWEST_AT_RISK = 10
@@ -65,7 +64,7 @@ def _unknown_concerns(analysis: GroupAnalysis, fitted: GroupFit, at: int) -> lis
         f"{name} = {level:g}" if isinstance(level, float) else f"{name} = {level}"
         for name, values in analysis.variables.items()
         if values.nunique() <= len(values) / 2
-        for level, absent in lacking.groupby(values).all().any(axis=1).items()
+        for level, absent in lacking.groupby(values, observed=True).all().any(axis=1).items()
         if absent
     ]
     return [
@@ -75,7 +74,8 @@ def _unknown_concerns(analysis: GroupAnalysis, fitted: GroupFit, at: int) -> lis
     ]
 
 
-def _rois(analysis: GroupAnalysis, fitted: GroupFit, at: int, permuted: Permuted | None) -> pd.DataFrame:
+def _rois(test: ContrastTest) -> pd.DataFrame:
+    analysis, fitted, at, permuted = test.analysis, test.fitted, test.at, test.permuted
     (labels, _, sizes), share = analysis.sample.regions, analysis.sample.roi_means(fitted.imputed_share)
     mean, result = fitted.roi_means, fitted.rois[at]
     assert isinstance(mean, Pooled)
@@ -89,19 +89,20 @@ def _rois(analysis: GroupAnalysis, fitted: GroupFit, at: int, permuted: Permuted
             "mean": mean.effect,
             "mean_se": np.sqrt(mean.variance),
             **statistics,
-            "p_fdr": fdr_adjusted(result.p),
+            "p_fdr": fdr_adjusted(result.p, test.other_p(rois=True)),
             "fmi": result.fmi,
-            **({"p_fwe": corrected_maps(result.z, permuted.rois, "t" in statistics, None)[0]} if permuted else {}),
+            **({"p_fwe": corrected_maps(result.z, permuted.rois, analysis.tails[at], None)[0]} if permuted else {}),
         }
     )
 
 
-def _gain(analysis: GroupAnalysis, fitted: GroupFit, at: int, result: Pooled | PooledTest) -> pd.DataFrame:
+def _gain(
+    analysis: GroupAnalysis, fitted: GroupFit, at: int, result: Pooled | PooledTest, others: Array
+) -> pd.DataFrame:
     """The same test on the intersection mask, on available cases, and on the imputations."""
     alpha, gaps, contrast = analysis.options.alpha, fitted.imputed_share > 0, analysis.contrasts[at].matrix
-    F, dof, variance = fitted.available.test(contrast)
     available = result.p.copy()
-    available[gaps] = special.fdtrc(len(contrast), dof, F)
+    available[gaps], variance = fitted.available.test(contrast, analysis.tails[at])
     ratio = pd.Series(np.sqrt(result.variance[gaps] / variance)).dropna() if isinstance(result, Pooled) else []
     gaps = recovered_locations(analysis, fitted)
     rows = [
@@ -113,16 +114,18 @@ def _gain(analysis: GroupAnalysis, fitted: GroupFit, at: int, result: Pooled | P
         ("Available cases", available, 1 if len(ratio) else np.nan),
         ("Multiple imputation", result.p, np.median(ratio) if len(ratio) else np.nan),
     ]
-    if analysis.options.mixed_effects:  # available cases are fitted by least squares, which would not compare
+    if (
+        analysis.options.mixed_effects or fitted.dependence
+    ):  # available cases are fitted by least squares, which would not compare
         rows = [rows[0], ("Multiple imputation", result.p, np.nan)]
     return pd.DataFrame(
         [
             {
                 "analysis": name,
                 "tested": np.isfinite(p).sum(),
-                "fdr": passes_fdr(p, alpha).sum(),
-                "fdr_recovered": passes_fdr(p, alpha)[gaps].sum(),
-                "bonferroni": passes_bonferroni(p, alpha).sum(),
+                "fdr": passes_fdr(p, alpha, others).sum(),
+                "fdr_recovered": passes_fdr(p, alpha, others)[gaps].sum(),
+                "bonferroni": passes_bonferroni(p, alpha, others).sum(),
                 "relative_se": relative,
             }
             for name, p, relative in rows
@@ -176,13 +179,16 @@ def _statement(analysis: GroupAnalysis, passed: Array, recovered: Array, tables:
     return text
 
 
-def findings(analysis: GroupAnalysis, fitted: GroupFit, at: int, permuted: Permuted | None) -> Findings:
+def findings(test: ContrastTest) -> Findings:
+    analysis, fitted, at, permuted, others = test.analysis, test.fitted, test.at, test.permuted, test.other_p()
     sample, options, contrast = analysis.sample, analysis.options, analysis.contrasts[at]
     result, risk, recovered = fitted.maps[at], fitted.at_risk[at], recovered_locations(analysis, fitted)
-    maps, passed, kept = statistic_maps(result, options.alpha), passes_fdr(result.p, options.alpha), {}
+    maps, passed, kept = statistic_maps(result, options.alpha, others), passes_fdr(result.p, options.alpha, others), {}
     shifted = {shift: results[at].z for shift, results in fitted.shifts.items()}
     for shift, z in shifted.items():
-        kept[f"kept_at_shift_{shift:g}"] = passes_fdr(fitted.shifts[shift][at].p, options.alpha) & (z * result.z > 0)
+        kept[f"kept_at_shift_{shift:g}"] = passes_fdr(
+            fitted.shifts[shift][at].p, options.alpha, test.other_p(shift)
+        ) & (z * result.z > 0)
         maps["stat-z_desc-shift" + f"{shift:+g}".replace("+", "Plus").replace("-", "Minus").replace(".", "p")] = z
     if risk.any():
         maps["desc-rimrisk"] = risk
@@ -191,11 +197,11 @@ def findings(analysis: GroupAnalysis, fitted: GroupFit, at: int, permuted: Permu
         {},
     )
     if permuted:
-        corrected = corrected_maps(result.z, permuted.maxima, isinstance(result, Pooled), permuted.neighbourhood)
+        corrected = corrected_maps(result.z, permuted.maxima, analysis.tails[at], permuted.neighbourhood)
         p_maps = {kind: p for kind, p in zip(TESTS, corrected, strict=True) if p is not None}
         maps |= {f"stat-p_desc-{kind}fwe": p for kind, p in p_maps.items()}
         concerns += familywise_concerns(analysis, contrast.name, permuted)
-    tables = {"gain": _gain(analysis, fitted, at, result)}
+    tables = {"gain": _gain(analysis, fitted, at, result, others)}
     if sample.adjacency is not None:
         shares = {"recovered_share": recovered, "imputed_share": fitted.imputed_share, "mean_fmi": result.fmi}
         shares |= {"rim_risk_share": risk} if sample.rims else {}
@@ -205,10 +211,14 @@ def findings(analysis: GroupAnalysis, fitted: GroupFit, at: int, permuted: Permu
                 sample, result.z, permuted, p_maps, shares, shifted, options.alpha
             )
     if len(sample.regions[0]) < len(sample.locations) or isinstance(sample.space, BrainSpace):
-        tables["rois"] = _rois(analysis, fitted, at, permuted)
+        tables["rois"] = _rois(test)
     if not isinstance(sample.space, BrainSpace):
         observed = (len(analysis.matrix) * (1 - fitted.imputed_share)).round().astype(int)
-        columns = _statistics(result) | {"fmi": result.fmi, "n_observed": observed, "p_fdr": fdr_adjusted(result.p)}
+        columns = _statistics(result) | {
+            "fmi": result.fmi,
+            "n_observed": observed,
+            "p_fdr": fdr_adjusted(result.p, others),
+        }
         columns |= {"p_fwe" if kind == "voxel" else f"p_{kind}": p for kind, p in p_maps.items()}
         columns |= {"z": result.z} | {f"z_at_shift_{shift:g}": z for shift, z in shifted.items()}
         tables["results"] = _results(
@@ -220,6 +230,7 @@ def findings(analysis: GroupAnalysis, fitted: GroupFit, at: int, permuted: Permu
         "description": contrast.description,
         "columns": len(contrast.matrix),
         "matrix": contrast.matrix,
+        "dof": fitted.model.dofs[at],
         "statement": _statement(analysis, passed, recovered, tables),
         "enough": enough,
         "imputations_needed": needed,
@@ -234,9 +245,9 @@ def findings(analysis: GroupAnalysis, fitted: GroupFit, at: int, permuted: Permu
     return Findings(maps, tables, summary, concerns)
 
 
-def statistic_maps(result: Pooled | PooledTest, alpha: float) -> dict[str, Array]:
+def statistic_maps(result: Pooled | PooledTest, alpha: float, others: Array = ALONE) -> dict[str, Array]:
     maps = {f"stat-{name}": values for name, values in vars(result).items() if name != "dof1"}
     return maps | {
-        "stat-z_desc-fdr": np.where(passes_fdr(result.p, alpha), result.z, 0),
-        "stat-z_desc-bonferroni": np.where(passes_bonferroni(result.p, alpha), result.z, 0),
+        "stat-z_desc-fdr": np.where(passes_fdr(result.p, alpha, others), result.z, 0),
+        "stat-z_desc-bonferroni": np.where(passes_bonferroni(result.p, alpha, others), result.z, 0),
     }

@@ -1,6 +1,6 @@
 """Read the completed datasets one subject at a time, and pool their fits."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import chain, product
@@ -8,11 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
+from ..inference.dependence import MOST_COLUMNS, Dependence
 from ..inference.designs import Design
 from ..inference.models.available_cases import AvailableCases
 from ..inference.models.interface import GroupModel, Pooling
 from ..inference.models.linear import LinearModel
 from ..inference.models.mixed import MixedModel
+from ..inference.models.sandwich import SandwichModel
 from ..inference.rubin import Pooled, PooledTest, blanked
 from ..runtime.arrays import Array
 from ..runtime.options import Invocation
@@ -41,14 +43,21 @@ class GroupFit:
     imputed_share: Array
     at_risk: list[Array]
     unknown: list[Array]
+    dependence: Dependence | None
 
 
-def _model(analysis: GroupAnalysis, marks: Sequence[Array], changing: Array, spill: Spill, threads: int) -> GroupModel:
-    """`changing` marks where the effects differ between imputations, and gains where the variances do."""
-    variances, subjects, size = analysis.sample.variances, list(analysis.matrix.index), len(changing)
+def _sums(analysis: GroupAnalysis, dependence: Dependence | None, size: int, mean: bool = False) -> GroupModel:
+    """For the analysis's own design, or for the plain `mean`."""
     design, contrasts = analysis.matrix.to_numpy(), [contrast.matrix for contrast in analysis.contrasts]
-    if not (variances and analysis.options.mixed_effects):
-        return LinearModel(design, contrasts, size, marks)
+    if mean:
+        design, contrasts = np.ones((len(design), 1)), [np.ones((1, 1))]
+    return SandwichModel(design, contrasts, size, dependence) if dependence else LinearModel(design, contrasts, size)
+
+
+def _mixed(analysis: GroupAnalysis, changing: Array, spill: Spill, threads: int) -> GroupModel:
+    """`changing` marks where the effects differ between imputations, and gains where the variances do."""
+    variances, subjects = analysis.sample.variances, list(analysis.matrix.index)
+    assert variances is not None
     for terms in in_threads(variances.imputed, subjects, threads):
         changing[np.concatenate(terms)] = True
 
@@ -57,7 +66,19 @@ def _model(analysis: GroupAnalysis, marks: Sequence[Array], changing: Array, spi
             return variances.mean_rows(subjects, threads)
         return (row for (row,) in variances.rows(range(number, number + 1), subjects, threads))
 
-    return MixedModel(design, contrasts, size, marks, rows, np.flatnonzero(changing), spill, threads)
+    design, contrasts = analysis.matrix.to_numpy(), [contrast.matrix for contrast in analysis.contrasts]
+    return MixedModel(design, contrasts, len(changing), rows, np.flatnonzero(changing), spill, threads)
+
+
+def _survey(
+    analysis: GroupAnalysis, available: AvailableCases, dependence: Dependence | None, threads: int
+) -> Dependence | None:
+    """A first pass, for the observed values' SD and the working correlation. `available` gets its rows."""
+    sample, some = analysis.sample, []
+    for i, (row,) in enumerate(sample.rows(range(1), list(analysis.matrix.index), threads)):
+        available.add(i, row)
+        some.append(row[:: len(row) // MOST_COLUMNS + 1].astype(float))
+    return dependence and dependence.fitted(available.design.residuals(np.array(some)))
 
 
 def fit(analysis: GroupAnalysis, scratch: Path | None, call: Invocation) -> GroupFit:
@@ -65,47 +86,50 @@ def fit(analysis: GroupAnalysis, scratch: Path | None, call: Invocation) -> Grou
     design, contrasts = analysis.matrix.to_numpy(), [contrast.matrix for contrast in analysis.contrasts]
     size, threads, budget = len(sample.locations), cpu_count(call.resources), 2 * call.resources.share
     imputed = call.resources.spill(scratch).shelf(in_threads(sample.imputed, subjects, threads))
-    # In a difference, only the first session's imputed values move: moving both would cancel.
-    marks = Mapped(
-        lambda i: imputed[i][0][: size * int(analysis.shifted[i])], range(len(subjects) * bool(options.shift))
-    )
     available = AvailableCases(Design(design), Mapped(partial(reduce, np.union1d), imputed), size)
     share, spread = np.zeros((2, size))
     share[available.where] = 1 - available.counts / len(subjects)
     changing, regions = share > 0, len(sample.regions[0])
-    model, roi_model = (
-        _model(analysis, marks, changing, Spill(budget, scratch), threads),
-        LinearModel(design, contrasts, regions),
+    dependence = None if analysis.groups is None else Dependence(analysis.groups.to_numpy(int).T)
+    if surveyed := bool(options.shift or (dependence and dependence.units.count < len(subjects))):
+        dependence = _survey(analysis, available, dependence, threads)
+        spread[available.where] = available.spread
+    model = (
+        _mixed(analysis, changing, Spill(budget, scratch), threads)
+        if options.mixed_effects
+        else _sums(analysis, dependence, size)
     )
-    models = model, roi_model, LinearModel(np.ones((len(subjects), 1)), [np.ones((1, 1))], regions)
-    pools = [list(map(Pooling, own.dofs)) for own in (*models, *[model] * len(options.shift))]
-
+    roi_model, shifts = _sums(analysis, dependence, regions), options.shift
+    models = model, roi_model, _sums(analysis, dependence, regions, mean=True), *[model] * len(shifts)
+    pools = [list(map(Pooling, own.dofs)) for own in models]
     # A pass takes as many imputations as the budget has room for: their fits, and the rows being read.
-    step = int(max(budget // (8 * (model.footprint + threads) * size), 1))
+    step = int(max(budget // (8 * (model.footprint * (1 + len(shifts)) + threads) * size), 1))
     with call.progress("Fitting imputations", sample.m) as advance:
         for first in range(0, sample.m, step):
             numbers = range(sample.m)[first : first + step]
             fits = [[own.start(number) for own in models] for number in numbers]
             for i, rows in enumerate(sample.rows(numbers, subjects, threads)):
-                if not first:
+                if not (first or surveyed):
                     available.add(i, rows[0])
-                for row, (by_location, *by_region) in zip(rows, fits, strict=True):
-                    by_location.add(row)
+                moved = np.zeros(size if shifts else 0)
+                if shifts and analysis.shifted[i]:  # in a difference, only in the first session: both would cancel
+                    moved[imputed[i][0]] = spread[imputed[i][0]]
+                for row, own_fits in zip(rows, fits, strict=True):
                     means = sample.roi_means(row)
-                    for own in by_region:
-                        own.add(means)
-            spread[available.where] = available.spread
+                    for own, values in zip(
+                        own_fits, (row, means, means, *(row + by * moved for by in shifts)), strict=True
+                    ):
+                        own.add(values)
             for own_fits in fits:
-                found = [own.estimates() for own in own_fits] + [
-                    own_fits[0].estimates(by * spread) for by in options.shift
-                ]
+                found = [own.estimates() for own in own_fits]
                 for pooling, estimates in zip(chain(*pools), chain(*found), strict=True):
                     pooling.add(estimates)
                 advance()
 
     exact = [~changing, *[sample.roi_means(share) == 0] * 2, *[~changing] * len(options.shift)]
     maps, rois, (roi_means,), *shifted = (
-        [pooling.result(options.df_method, where) for pooling in own] for own, where in zip(pools, exact, strict=True)
+        [pooling.result(options.df_method, where, tail) for pooling, tail in zip(own, analysis.tails, strict=False)]
+        for own, where in zip(pools, exact, strict=True)
     )
     unknown = [available.unknown(contrast) for contrast in contrasts]
     for at, where in enumerate(unknown):
@@ -117,5 +141,5 @@ def fit(analysis: GroupAnalysis, scratch: Path | None, call: Invocation) -> Grou
         for rim, bias in product(rims, biases):
             bias.add(i, *rim)
     at_risk = [bias.at_risk(pooling.variance) for bias, pooling in zip(biases, pools[0], strict=True)]
-    shifts = dict(zip(options.shift, shifted, strict=True))
-    return GroupFit(model, roi_model, maps, rois, roi_means, shifts, available, share, at_risk, unknown)
+    tested = maps, rois, roi_means, dict(zip(shifts, shifted, strict=True))
+    return GroupFit(model, roi_model, *tested, available, share, at_risk, unknown, dependence)

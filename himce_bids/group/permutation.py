@@ -32,7 +32,7 @@ def permute(analysis: GroupAnalysis, fitted: GroupFit, scratch: Path | None, cal
     sample, subjects, threads = analysis.sample, list(analysis.matrix.index), cpu_count(call.resources)
     if not any(analysis.shuffles):
         return [None] * len(analysis.contrasts)
-    spill, roi_means = Spill(2 * call.resources.share, scratch).below("means"), []
+    spill, roi_means = Spill(2 * call.resources.share, scratch), []
     means = Columns(len(subjects), np.arange(len(sample.locations)), sample.precision, spill)
     for row in sample.mean_rows(subjects, threads):
         means.append(row)
@@ -41,13 +41,13 @@ def permute(analysis: GroupAnalysis, fitted: GroupFit, scratch: Path | None, cal
 
     def permuted(at: int, shuffles: Shuffles) -> Permuted:
         contrast, null, near = analysis.contrasts[at], fitted.model.null_maps(means, at), None
-        two_sided = len(contrast.matrix) == 1
+        tail = analysis.tails[at]
         if sample.adjacency is not None:
-            threshold = forming_threshold(analysis.options.cluster_p, two_sided)
-            near = Neighbourhood(sample.adjacency, threshold, two_sided, sample.space.extent_power)
+            threshold = forming_threshold(analysis.options.cluster_p, tail)
+            near = Neighbourhood(sample.adjacency, threshold, tail, sample.space.extent_power)
         with call.progress(f"Permuting {contrast.name}", shuffles.count) as advance:
-            maxima = null_maxima(null, shuffles, two_sided, near, ~sample.recovered, threads, advance)
-        by_roi = null_maxima(fitted.roi_model.null_maps(lambda where: rois[:, where], at), shuffles, two_sided, None)
+            maxima = null_maxima(null, shuffles, tail, near, ~sample.recovered, threads, advance)
+        by_roi = null_maxima(fitted.roi_model.null_maps(lambda where: rois[:, where], at), shuffles, tail, None)
         return Permuted(shuffles, near, maxima, by_roi, null.variance_ratio if isinstance(null, LinearNull) else 1)
 
     return [permuted(at, shuffles) if shuffles else None for at, shuffles in enumerate(analysis.shuffles)]

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..cohort.settings import Purpose
-from ..engine.block import Block, Readings
+from ..engine.block import Block, Readings, Related, observed_fit
 from ..runtime.arrays import Array
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.parallel import Mapper
 from ..runtime.threads import in_threads
+from .absent_rows import AbsentRows
 from .patches import Patch
 from .plan import Plan
 from .subject_profiles import Profile, profile
@@ -53,6 +54,29 @@ class CohortDraws:
 
         _ = plan.holes.depth, plan.beside_sample  # made once, before the threads start
         return list(in_threads(of_run, range(len(plan.runs)), plan.holes.threads if len(plan.runs) > 2 else 1))
+
+    def _relations(self, run: int) -> tuple[Related | None, AbsentRows | None]:
+        plan = self.plan
+        if plan.dependence is None:
+            return None, None
+        Y, beside = (self.support.forward(self.values(columns, run)) for columns in (plan.sample, plan.beside_sample))
+        Y, beside = (
+            (own - np.nanmean(own, axis=0)) / np.maximum(np.nanstd(own, axis=0), 1e-300) for own in (Y, beside)
+        )
+        residuals, steps = (
+            own - observed_fit(own, plan.X, np.full(plan.X.shape[1], 1e-6))[0] for own in (Y, Y - beside)
+        )
+        dependence, present = plan.dependence.fitted(residuals), np.isfinite(Y).any(1)
+        # A gap's neighbours leave only fine detail to be learned from other rows, and that is less alike between them.
+        fine = min(dependence, plan.dependence.fitted(steps), key=lambda own: own.strength).among(present)
+        related = Related(fine.groups[0], fine.correlation(), fine.correlation(-1)) if fine.strength else None
+        seed = plan.settings.sequence(Purpose.ABSENT_ROWS, run)
+        return related, None if present.all() else AbsentRows.of(residuals, plan.X, dependence, plan.chains[run], seed)
+
+    @cached_property
+    def relations(self) -> list[tuple[Related | None, AbsentRows | None]]:
+        """For each run, how the rows with data depend on each other, and how the others are drawn."""
+        return list(map(self._relations, range(len(self.plan.runs))))
 
     def failed(self, index: int) -> bool:
         return "failed" in self.checkpoints.info(index)
@@ -113,7 +137,7 @@ class CohortDraws:
         method, axes = plan.settings.method, plan.geometry.axes(columns)
         basis, screen = None if plan.basis is None else plan.basis[columns], plan.settings.screen
         runs, given = np.flatnonzero(plan.drawn[patch.index]).tolist(), self.read(columns).astype(float)
-        in_core = np.arange(len(columns)) < len(patch.core)
+        in_core, gaps = np.arange(len(columns)) < len(patch.core), []
         for run in runs:
             trusted = np.where(plan.runs[run].depth(columns) > 0, np.nan, given)
             Y = self.support.forward(trusted)
@@ -121,12 +145,16 @@ class CohortDraws:
                 subjects = self.profiles[run]
                 settled, draws = self._settled(patch, run, np.isnan(Y)) if patch.wave else (None, None)
                 block = Block(Y, plan.X, axes, subjects.scales, subjects.loadings, basis, settled, draws, screen)
-                blocks.append(replace(block, readings=self._readings(columns, run, given, trusted), wanted=in_core))
+                block = replace(block, readings=self._readings(columns, run, given, trusted), wanted=in_core)
             else:
-                blocks.append(Block(Y, plan.X, axes))
+                block = Block(Y, plan.X, axes)
+            gaps.append(block.missing[:, in_core])
+            related, absent = self.relations[run]
+            block = replace(block.without(absent.absent) if absent else block, related=related)
+            blocks.append(block if block.missing[:, in_core].any() else block.select(in_core))
         return Task(
             patch.index,
-            len(patch.core),
+            gaps,
             blocks,
             runs,
             [plan.chains[run] for run in runs],
@@ -134,6 +162,7 @@ class CohortDraws:
             plan.settings.sequence(Purpose.BLOCKS, patch.index),
             self.support.donors,
             self.dtype,
+            [self.relations[run][1] for run in runs],
         )
 
     def impute(self, mapper: Mapper = map, advance: Callable[[], None] = lambda: None, offset: float = 0) -> None:

@@ -77,7 +77,8 @@ class Completion:
             fit = (self.plan.X[i] * coefficients.T[j]).sum(1)
             if self.plan.whole_map:  # only that holds the evidence to use them
                 traits = np.vstack([subjects.roughness[i], columns[:, j]])
-        return Cells(i, depth, traits, draws, fit)
+        absent = self.cohort_draws.relations[run][1]
+        return Cells(i, np.where(absent.absent[i], -depth, depth) if absent else depth, traits, draws, fit)
 
     @cached_property
     def withheld(self) -> Withheld | None:
@@ -124,11 +125,11 @@ class Completion:
 
     def _learn(self, use: Array) -> Calibration:
         assert self.withheld is not None
-        cells = self.withheld[use]
+        cells = self.withheld[use := use & (self.withheld.depth > 0)]
         learned = learn_calibration(
             cells, cells.truth, self.clusters[use], self.n, LEVEL + MARGIN * self.plan.whole_map
         )
-        if not self.plan.whole_map:
+        if not self.plan.whole_map or not use.any():
             return learned
         learned = learn_shared(learned, cells, cells.truth, self.parcels[use])
         return learn_tails(learned, cells, cells.truth, 0.5 + MARGIN)
@@ -137,7 +138,7 @@ class Completion:
     def calibration(self) -> Calibration | None:
         if not self.plan.settings.calibrated or self.withheld is None:
             return None
-        return self._learn(np.arange(len(self.clusters)))
+        return self._learn(np.ones(len(self.clusters), bool))
 
     def cross_fitted(self) -> Array:
         """The withheld cells' draws, each under a calibration that saw nothing of that cell's hole."""

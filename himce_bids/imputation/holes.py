@@ -111,30 +111,37 @@ class Rehearsal:
             yield distinct(hole, without=np.r_[rim, self.real.rows[i]])
 
 
-def borrow_holes(holes: Holes, wanted: Sequence[Array], floor: int, rng: np.random.Generator) -> list[Rehearsal]:
+def borrow_holes(
+    holes: Holes, wanted: Sequence[Array], floor: int, rng: np.random.Generator, subjects: Array | None = None
+) -> list[Rehearsal]:
     """Copies of the cohort in which some subjects also lack what another subject really lacks.
 
     Scattered hold-outs are far easier than holes, so only borrowed holes tell how the real ones fare.
     `wanted` holds the part of each subject's gaps that is to be imputed, and so worth rehearsing.
     A hole is lent with its spoiled rim, so the borrower's predictors are as poor as the lender's.
     A borrowed cell is spared where its column would keep fewer than `floor` subjects.
+    Rows of the same `subjects` (n,) borrow and lend together, as a hole often recurs at every visit.
     """
-    n = len(holes.rows)
-    lenders = [i for i in range(n) if len(wanted[i])]
+    members = np.argsort(subjects := np.arange(len(wanted)) if subjects is None else subjects, kind="stable")
+    visits = np.split(members, np.flatnonzero(np.diff(subjects[members])) + 1)
+    n, lenders = len(visits), [who for who, own in enumerate(visits) if any(len(wanted[i]) for i in own)]
     size = min(ceil(n / 3), MOST_BORROWERS)
     rounds = min(ceil(BORROWERS / size), 3)
     order = np.resize(rng.permutation(n), rounds * size)
     queue: list[int] = []
     rehearsals = []
-    for borrowers in order.reshape(rounds, size):
+    for chosen in order.reshape(rounds, size):
+        borrowers = np.concatenate([visits[who] for who in chosen])
         rows, rims = [holes.rows[i] for i in borrowers], [holes.rims[i] for i in borrowers]
         doubts, observed = [holes.doubts[i] for i in borrowers], holes.observed.copy()
-        for at, i in enumerate(borrowers):
-            if not set(queue) - {i}:
+        for who in chosen:
+            if not set(queue) - {who}:
                 queue = list(rng.permutation(lenders))
-            lender = next((j for j in queue if j != i), None)
-            if lender is not None:
-                queue.remove(lender)
+            other = next((own for own in queue if own != who), None)
+            if other is None:
+                continue
+            queue.remove(other)
+            for at, lender in zip(np.flatnonzero(np.isin(borrowers, visits[who])), visits[other], strict=False):
                 extra = distinct(np.r_[wanted[lender], holes.rims[lender]], without=rows[at])
                 extra = extra[observed[extra] > floor]
                 observed[extra] -= 1

@@ -45,19 +45,22 @@ class Imputed(NamedTuple):
 
 
 def _plan(screened: Screened, spill: Spill, threads: int) -> Plan:
-    cohort, locations = screened.cohort, screened.cohort.locations
+    cohort, locations = screened.cohort, screened.cohort.measure.locations
     rows, wanted, rims, doubts = shelves = [Shelf[Any](spill) for _ in range(4)]
     for found in in_threads(screened.holes_of, cohort.subjects, threads):
         for shelf, item in zip(shelves, found, strict=True):
             shelf.append(item)
-    holes, regions = Holes(rows, cohort.geometry(), rims, doubts, spill, threads), cohort.atlas.labels[locations]
+    holes, regions = (
+        Holes(rows, cohort.space.geometry(locations), rims, doubts, spill, threads),
+        cohort.atlas.labels[locations],
+    )
     bounds, across = cohort.bounds[:, locations], not cohort.space.regions_are_compact
-    return Plan(holes, cohort.X, cohort.settings, regions, wanted, cohort.basis, bounds, across)
+    return Plan(holes, cohort.X, cohort.settings, regions, wanted, cohort.basis, bounds, across, cohort.dependence)
 
 
 def impute_cohort(cohort: Cohort, workspace: Workspace) -> Imputed:
     """Draw the blocks that have no checkpoint yet. Locations of blocks that fail get that as their reason."""
-    resources, progress, name = workspace.resources, workspace.progress, cohort.parts[0].name
+    resources, progress, name = workspace.resources, workspace.progress, cohort.measure.name
     spill, threads = resources.spill(workspace.scratch), workspace.threads(cohort)
     screened = Screened(cohort, spill, threads, progress)
     with progress("Planning blocks", 0):
@@ -74,9 +77,7 @@ def impute_cohort(cohort: Cohort, workspace: Workspace) -> Imputed:
         with pool as mapper, progress("Imputing blocks", count) as advance:
             draws.impute(mapper, advance, workspace.offset)
     completion = Completion(draws)
-    failed = completion.failed_columns()
-    for part in cohort.parts:
-        part.reasons[part.locations[failed[part.columns]]] = Reason.FAILED
+    cohort.measure.reasons[cohort.measure.locations[completion.failed_columns()]] = Reason.FAILED
     with progress("Calibrating", 0):
         _ = completion.calibration, plan.holes.in_rim  # made once, before threads share them
     return Imputed(cohort, screened, completion)

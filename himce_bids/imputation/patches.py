@@ -14,7 +14,7 @@ from .holes import Holes
 # a first number of 290 took 1.4 times as long, and had 3% less error in one and the same in the other.
 NEAR_COLUMNS = 370
 PATCH_COLUMNS = 400
-# Joint sessions need a halo in each session. With the first number above, their error rose by 1 to 5%.
+# Arrays over time need a halo at each time. With the first number above, their error rose by 1 to 5%.
 NEAR_COLUMNS_OVER_TIME = 290
 # In real gaps, a set of k times that size needs about k to this power patches.
 CUT_POWER = 1.15

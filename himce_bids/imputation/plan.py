@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..cohort.settings import Purpose, Settings
+from ..inference.dependence import Dependence
 from ..runtime.arrays import Array
 from ..spaces.geometry import Geometry, distinct
 from .holes import Holes, Rehearsal, borrow_holes
@@ -42,9 +43,11 @@ class Plan:
         basis: Array | None = None,
         bounds: Array | None = None,
         across_regions: bool = False,
+        dependence: Dependence | None = None,
     ) -> None:
         self.holes, self.X, self.settings, self.basis = holes, X, settings, basis
         self.geometry: Geometry = holes.geometry
+        self.dependence = dependence
         n, p = len(X), holes.p
         self.bounds = np.tile([[-np.inf], [np.inf]], p) if bounds is None else bounds
         self.regions = np.zeros(p, int) if regions is None else regions
@@ -62,8 +65,9 @@ class Plan:
             self.owner[patch.core] = patch.index
         self.rehearsals: list[Rehearsal] = []
         if self.patches and (settings.validate or settings.calibrated):
+            subjects = dependence.groups[-1] if dependence and dependence.times is not None else None
             floor = max(X.shape[1] + 3, n // 4)
-            self.rehearsals = borrow_holes(holes, self.wanted, floor, settings.random(Purpose.HOLDOUT))
+            self.rehearsals = borrow_holes(holes, self.wanted, floor, settings.random(Purpose.HOLDOUT), subjects)
         self.runs: list[Holes | Rehearsal] = [holes, *self.rehearsals]
         chains = max(settings.m, CHAINS) if settings.method.is_default else settings.m
         self.chains = [chains] + [CHAINS] * (len(self.runs) - 1)

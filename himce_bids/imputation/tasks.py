@@ -8,8 +8,10 @@ import numpy as np
 
 from ..engine.block import Block
 from ..engine.methods import Method
+from ..runtime.arrays import Array
 from ..runtime.checkpoints import PatchResult
 from ..runtime.threads import one_thread
+from .absent_rows import AbsentRows
 
 
 @cache
@@ -21,7 +23,7 @@ def _keep_freed_memory() -> None:
 @dataclass(frozen=True)
 class Task:
     index: int
-    core: int
+    gaps: list[Array]  # of the core, in each run
     blocks: list[Block]
     runs: list[int]
     chains: list[int]
@@ -29,6 +31,20 @@ class Task:
     seed: np.random.SeedSequence
     donors: int
     dtype: Any
+    absent: list[AbsentRows | None]  # the blocks leave these rows out
+
+
+def _core_draws(block: Block, values: Array, absent: AbsentRows | None, gaps: Array) -> Array:
+    """In row-major order of the `gaps` (n, core)."""
+    core = gaps.shape[1]
+    values = values[:, np.nonzero(block.missing)[1] < core]
+    if absent is None:
+        return values
+    present = np.repeat(block.Y[None, :, :core], len(values), 0)
+    present[:, block.missing[:, :core]] = values
+    whole = np.empty((len(values), *gaps.shape))
+    whole[:, ~absent.absent], whole[:, absent.absent] = present, absent.draw(present)
+    return whole[:, gaps]
 
 
 def run_task(task: Task) -> tuple[int, PatchResult]:
@@ -39,8 +55,7 @@ def run_task(task: Task) -> tuple[int, PatchResult]:
             results = task.method.draw(task.blocks, task.chains, task.seed, task.donors)
     except (np.linalg.LinAlgError, FloatingPointError) as error:
         return task.index, PatchResult(info={"failed": str(error)})
-    in_core = [np.nonzero(block.missing)[1] < task.core for block in task.blocks]
     draws = [np.empty((0, 0), task.dtype)] * (task.runs[-1] + 1)
-    for run, result, cells in zip(task.runs, results, in_core, strict=True):
-        draws[run] = result.values[:, cells].astype(task.dtype)
+    for run, block, result, absent, gaps in zip(task.runs, task.blocks, results, task.absent, task.gaps, strict=True):
+        draws[run] = _core_draws(block, result.values, absent, gaps).astype(task.dtype)
     return task.index, PatchResult(draws, results[0].info)

@@ -14,6 +14,11 @@ from . import tfce
 EXTENT_POWER = 0.5
 
 
+def oriented(z: Array, tail: int) -> Array:
+    """Large where z is extreme: in the upper `tail` (1), as for any F test, in the lower (-1), or in either (0)."""
+    return z * tail if tail else abs(z)
+
+
 def adjacency_of(pairs: Array, size: int) -> sparse.csr_array:
     """A symmetric matrix from the neighbouring `pairs` (edges, 2)."""
     rows, columns = np.r_[pairs, pairs[:, ::-1]].T.astype(np.int32)
@@ -46,16 +51,16 @@ class Clusters:
 
 @dataclass(frozen=True)
 class Neighbourhood:
-    """How a z map's locations hang together. A `two_sided` map has positive and negative clusters."""
+    """How a z map's locations hang together. Only clusters in the `tail` count; see `oriented`."""
 
     adjacency: sparse.csr_array
     threshold: float
-    two_sided: bool
+    tail: int
     extent_power: float = EXTENT_POWER
 
     def clusters(self, z: Array, inside: Array | bool = True) -> Clusters:
         """A cluster's mass is the sum of |z| - threshold (Bullmore et al. 1999)."""
-        signs = (z > self.threshold).view(np.int8) - (self.two_sided & (z < -self.threshold)).view(np.int8)
+        signs = (oriented(z, self.tail) > self.threshold) * np.where(z > 0, np.int8(1), np.int8(-1))
         members, labels = label_clusters(signs * inside, self.adjacency)
         return Clusters(members, labels, np.bincount(labels, abs(z[members]).astype(float) - self.threshold))
 
@@ -65,6 +70,6 @@ class Neighbourhood:
 
     def enhance(self, z: Array) -> Array:
         """TFCE of one map, for each sign apart."""
-        first, second = (z > 0).take(self._edges)
-        edges = self._edges.compress(first == second if self.two_sided else first & second, axis=1)
-        return tfce.enhance(abs(z) if self.two_sided else np.maximum(z, 0), edges, self.extent_power)
+        first, second = (z * (self.tail or 1) > 0).take(self._edges)
+        edges = self._edges.compress(first & second if self.tail else first == second, axis=1)
+        return tfce.enhance(np.maximum(oriented(z, self.tail), 0), edges, self.extent_power)

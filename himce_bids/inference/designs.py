@@ -28,3 +28,6 @@ class Design:
         constant = self.basis.sum(0)
         # Subtracting a constant first keeps sums of squares exact; it is harmless only with an intercept.
         self.constant = constant if np.isclose(constant @ constant, self.n) else None
+
+    def residuals(self, Y: Array) -> Array:
+        return Y - self.basis @ (self.basis.T @ Y)

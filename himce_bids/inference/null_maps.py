@@ -36,7 +36,7 @@ class NormalScores:
     The table is over u = sqrt(log(1 + tested / residual)), in which z is nearly straight.
     """
 
-    def __init__(self, q: int, dof: int) -> None:
+    def __init__(self, q: int, dof: float) -> None:
         self.top = min(5.5, 45 / np.sqrt(dof))
         tail = special.betainc(dof / 2, q / 2, np.exp(-(np.linspace(0, self.top, TABLE_POINTS + 1) ** 2)))
         self.table = -special.ndtri(np.clip(tail / 2 if q == 1 else tail, TINY, 1 - 1e-16))

@@ -5,23 +5,28 @@ so they have the same unit scale and about the same smoothness. Where nothing wa
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ..runtime.arrays import Array
 from ..runtime.threads import in_threads
-from .clusters import Neighbourhood
+from .clusters import Neighbourhood, oriented
 from .null_maps import NullMaps
 from .shuffles import Shuffles
 
 # Maxima this close count as equal: shuffled maps are in single precision, and some must tie with the observed one.
 TIE = 2e-6
+ALTERNATIVES = {"two-sided": 0, "greater": 1, "less": -1}
 
 
-def forming_threshold(p: float, two_sided: bool) -> float:
-    return float(-special.ndtri(p / 2 if two_sided else p))
+def tail_of(contrast: Array, alternative: str) -> int:
+    return ALTERNATIVES[alternative] if len(contrast) == 1 else 1
+
+
+def forming_threshold(p: float, tail: int) -> float:
+    return float(-special.ndtri(p if tail else p / 2))
 
 
 def batch_size(n: int) -> int:
@@ -29,9 +34,8 @@ def batch_size(n: int) -> int:
     return int(np.clip(n // 4, 8, 64))
 
 
-@dataclass(frozen=True)
-class Maxima:
-    """Each shuffle's greatest z, cluster mass, TFCE, and cluster mass inside a narrower mask, in ascending order."""
+class Maxima(NamedTuple):
+    """Each shuffle's greatest z, cluster mass, TFCE, and cluster mass inside a narrower mask."""
 
     voxel: Array
     cluster: Array
@@ -41,14 +45,14 @@ class Maxima:
 
 def familywise_p(observed: Array, maxima: Array) -> Array:
     """The share of shuffles that reach each value. The data count as one of them, so it is never zero."""
-    reaching = len(maxima) - np.searchsorted(maxima, observed - TIE * (abs(observed) + 1))
+    reaching = len(maxima) - np.searchsorted(np.sort(maxima), observed - TIE * (abs(observed) + 1))
     return (1 + reaching) / (1 + len(maxima))
 
 
 def null_maxima(
     null: NullMaps,
     shuffles: Shuffles,
-    two_sided: bool,
+    tail: int,
     neighbourhood: Neighbourhood | None,
     narrower: Array | None = None,
     workers: int = 1,
@@ -56,7 +60,7 @@ def null_maxima(
 ) -> Maxima:
     def maxima_of(batch: tuple[Array, Array]) -> Array:
         z, found = null.z(*batch), np.zeros((4, len(batch[0])))
-        found[0] = (abs(z) if two_sided else z).max(1)
+        found[0] = oriented(z, tail).max(1)
         if neighbourhood is not None:
             for at, one in enumerate(z):
                 found[1, at] = neighbourhood.clusters(one).masses.max(initial=0)
@@ -70,15 +74,15 @@ def null_maxima(
         parts.append(part)
         for _ in part.T:
             advance()
-    return Maxima(*np.sort(np.hstack(parts), axis=1))
+    return Maxima(*np.hstack(parts))
 
 
 def corrected_maps(
-    z: Array, maxima: Maxima, two_sided: bool, neighbourhood: Neighbourhood | None
+    z: Array, maxima: Maxima, tail: int, neighbourhood: Neighbourhood | None
 ) -> tuple[Array, Array | None, Array | None]:
     """p by maximum statistic, cluster mass and TFCE. It is 1 where z is NaN, and outside clusters."""
     tested, z = np.isfinite(z), np.nan_to_num(z)
-    voxel = np.where(tested, familywise_p(abs(z) if two_sided else z, maxima.voxel), 1)
+    voxel = np.where(tested, familywise_p(oriented(z, tail), maxima.voxel), 1)
     if neighbourhood is None:
         return voxel, None, None
     clusters = neighbourhood.clusters(z)

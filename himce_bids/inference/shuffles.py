@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from itertools import combinations, islice, product
 from math import comb, prod
+from typing import Any
 
 import numpy as np
 
@@ -39,7 +40,15 @@ class Shuffles:
     """
 
     def __init__(
-        self, design: Array, contrast: Array, wanted: int, seed: int, blocks: Array | None = None, flip: bool = False
+        self,
+        design: Array,
+        contrast: Array,
+        wanted: int,
+        seed: int,
+        blocks: Array | None = None,
+        flip: bool = False,
+        one_sided: bool = False,
+        enumerate_all: bool = True,
     ) -> None:
         self.n, self.seed, nuisance = len(design), seed, nuisance_of(design, contrast)
         self.flips = flip or bool(outside_span(nuisance, np.ones((self.n, 1)))[0])
@@ -47,7 +56,8 @@ class Shuffles:
         self._members = self._members or [np.arange(self.n)]
         self._rows = np.unique(design, axis=0, return_inverse=True)[1].ravel()
         if self.flips:  # flipping all signs changes no two-sided statistic
-            self.possible = 2 ** (self.n - 1)
+            self._free = self.n - (not one_sided)
+            self.possible = 2**self._free
         else:
             self.possible = prod(_arrangements(self._rows[members]) for members in self._members)
             between = np.array([np.isin(np.arange(self.n), members) for members in self._members], float).T
@@ -59,14 +69,20 @@ class Shuffles:
                 )
         if self.n - design.shape[1] < 2 and nuisance.shape[1] > 1:
             raise DataError("with one degree of freedom left, the residuals of the other terms are not exchangeable")
-        self.exhaustive = self.possible <= wanted + 1
+        self.exhaustive = enumerate_all and self.possible <= wanted + 1
         self.count = self.possible - 1 if self.exhaustive else wanted
+
+    @classmethod
+    def of_units(cls, count: int, wanted: int, seed: int, **options: Any) -> "Shuffles":
+        """A sign for each independent unit."""
+        return cls(np.ones((count, 1)), np.ones((1, 1)), wanted, seed, **options)
 
     def _every(self) -> Iterator[tuple[Array, Array]]:
         same, ones = np.arange(self.n), np.ones(self.n)
         if self.flips:
             yield from (
-                (same, np.array([1.0, *signs])) for signs in islice(product([1, -1], repeat=self.n - 1), 1, None)
+                (same, np.r_[ones[self._free :], signs])
+                for signs in islice(product([1, -1], repeat=self._free), 1, None)
             )
             return
         for orders in product(*(_orders(self._rows[members]) for members in self._members)):

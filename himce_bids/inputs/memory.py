@@ -56,4 +56,4 @@ def array_cohort(space: ArraySpace, names: Any, X: Array, settings: Settings, ba
                 f"{sure[0]:.10g} lies far from the other values of {measure.name_at(j)}. If it means missing, make "
                 "it NaN."
             )
-    return Cohort([measure], subjects, Atlas.whole(space.size), X, settings, events, floor=floor, basis=basis)
+    return Cohort(measure, Atlas.whole(space.size), X, settings, events, floor=floor, basis=basis)

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import asdict
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -62,7 +61,7 @@ def _depths(part: Measure, rows: list[int], completion: Completion, cells: pd.Da
     plan, counts = completion.plan, np.zeros(len(DEPTH_EDGES) + 1, int)
     for i in rows:
         hole = plan.holes.rows[i]
-        imputed = plan.targets[hole] & part.holds(hole)
+        imputed = plan.targets[hole]
         imputed &= ~np.isin(hole, plan.holes.rims[i])
         counts += np.bincount(np.digitize(plan.holes.depths[i][imputed], DEPTH_EDGES), minlength=len(counts))
     unit = part.space.length_unit
@@ -78,12 +77,10 @@ def _depths(part: Measure, rows: list[int], completion: Completion, cells: pd.Da
     return table[(table["imputed_values"] > 0) | (table["withheld"] > 0)]
 
 
-def _blocks(part: Measure, names: dict[int, str], completion: Completion) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _blocks(names: dict[int, str], completion: Completion) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Each block's convergence, and the traces behind it."""
     rows, traces = [], []
     for patch in completion.plan.patches:
-        if not part.holds(patch.core).any():
-            continue
         info = completion.cohort_draws.checkpoints.info(patch.index)
         memory = info.get("memory", [])
         rows.append(
@@ -107,15 +104,19 @@ def _blocks(part: Measure, names: dict[int, str], completion: Completion) -> tup
     )
 
 
+def row_noun(cohort: Cohort, part: Measure) -> str:
+    return "visits" if cohort.has_visits and part is cohort.measure else "subjects"
+
+
 def summarise_series(
     imputed: Imputed, part: Measure, validation: Validation | None, distances: pd.DataFrame
 ) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
     """The headline figures, and the tables behind every figure."""
     (cohort, screened, completion), n, cells = imputed, len(part.subjects), None
     plan, settings, names = completion.plan, cohort.settings, cohort.atlas.names
-    labels = [cohort.prefix + subject for subject in part.subjects]
+    labels = [cohort.prefix + part.label(subject) for subject in part.subjects]
     rows = pd.Index(cohort.subjects).get_indexer(part.subjects).tolist()
-    if validation is not None and (in_series := part.holds(validation.cells["column"])).any():
+    if validation is not None and (in_series := validation.cells["subject"].isin(rows)).any():
         cells = validation.cells[in_series]
     regions = np.union1d(list(names), np.unique(cohort.atlas.labels))
     region = np.searchsorted(regions, cohort.atlas.labels)
@@ -125,7 +126,7 @@ def summarise_series(
     sizes = np.bincount(region[inside], minlength=len(regions))
     share = gaps.sum(1) / max(sizes.sum(), 1)
     scales = completion.cohort_draws.profiles[0].scales[rows] if plan.patches else np.ones(n)
-    absent = np.array([subject not in part.measured for subject in part.subjects])
+    absent = part.absent
     flags = np.select(
         [absent, _many_gaps(share, 0.05), outliers(np.log(scales), np.log(2))],
         ["wholly imputed", "many gaps", "noisy"],
@@ -156,7 +157,7 @@ def summarise_series(
         "",
     )
     i, j = np.nonzero(gaps)
-    blocks, traces = _blocks(part, names, completion)
+    blocks, traces = _blocks(names, completion)
     counts = np.bincount(part.reasons, minlength=len(Reason))
     tables = {
         "reasons": pd.DataFrame({"code": list(map(int, Reason)), "meaning": list(MEANINGS.values()), "count": counts}),
@@ -171,9 +172,9 @@ def summarise_series(
         "traces": traces,
     }
     if cohort.rims:
-        replaced = [np.sum(part.reasons[screened.replaced(part, one)] != Reason.FAILED) for one in part.subjects]
-        tables |= rim_tables(labels, Mapped(partial(screened.rim, part), part.subjects), replaced)
-    distances = distances[part.holds(distances["column"])]
+        replaced = [np.sum(part.reasons[screened.replaced(one)] != Reason.FAILED) for one in part.subjects]
+        tables |= rim_tables(labels, Mapped(screened.rim, part.subjects), replaced)
+    distances = distances[distances["subject"].isin(rows)]
     scores = None
     if validation is not None and cells is not None:
         scopes, means = scores_by_scope(cells), validation.mean_pit
@@ -208,7 +209,9 @@ def summarise_series(
         "transform": settings.support.transform,
         "donors": settings.support.donors,
         "bounded": bool(np.isfinite(settings.support.limits).any() or np.isfinite(plan.bounds).any()),
-        "joint": len(cohort.parts) > 1,
+        "joint": cohort.has_visits,
+        "related": cohort.dependence is not None,
+        "rows": row_noun(cohort, part),
         "events": cohort.events.items,
     }
     return summary, tables

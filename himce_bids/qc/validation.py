@@ -45,7 +45,7 @@ def validate(completion: Completion) -> Validation | None:
             "subject": cells.subject[keep],
             "region": plan.regions[cells.column[keep]],
             "column": cells.column[keep],
-            "depth": cells.depth[keep],
+            "depth": abs(cells.depth[keep]),
             "truth": truth,
             "mean": draws.mean(0),
             "draw": draws[0],

@@ -171,8 +171,8 @@ def _cautions(summary: dict[str, Any], tables: dict[str, pd.DataFrame]) -> Itera
     whole = tables["subjects"]["subject"][tables["subjects"]["flag"] == "wholly imputed"]
     if len(whole):
         yield Concern(
-            f"This session was wholly imputed for {some(whole)}.",
-            "Say so when you report, and repeat the group level without them, by --exclude-participant.",
+            f"Values were wholly imputed for {some(whole)}.",
+            "Say so when you report, and see if the findings hold without them.",
         )
     if summary["m"] < 5:
         yield Concern(f"{summary['m']} imputations are too few for stable pooled tests.", "Use -m 20 or more.")
@@ -196,7 +196,7 @@ def verdict(summary: dict[str, Any], tables: dict[str, pd.DataFrame]) -> dict[st
     gain = f" (+{summary['recovered'] / summary['complete']:.1%})" if summary["complete"] else ""
     statement = (
         f"Recovered {summary['recovered']:,} {units}{gain} beyond the {summary['complete']:,} that all "
-        f"{summary['subjects']} subjects have."
+        f"{summary['subjects']:,} {summary['rows']} have."
     )
     if replaced:
         statement += f" {replaced:,} {_kinds(summary['rims'])} values beside gaps were replaced."

@@ -5,14 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..formats.files import read_json
 from ..formats.surfaces import Cifti
 from ..formats.table_writer import table_text
-from ..group.analysis import GroupAnalysis
+from ..group.families import ContrastTest
 from ..group.findings import findings, recovered_locations
-from ..group.fit import GroupFit
-from ..group.permutation import Permuted
 from ..outputs.completed.maps import StoredMaps
 from ..outputs.writers.statistic_maps import full_map
 from ..runtime.arrays import Array
@@ -29,24 +28,27 @@ def _images(sample: StoredMaps, maps: dict[str, Array]) -> dict[str, bytes]:
 
 
 @charts.style()
-def group_results(
-    out: Path, analysis: GroupAnalysis, fitted: GroupFit, permuted: list[Permuted | None]
-) -> tuple[dict[str, bytes], Outcome]:
+def group_results(out: Path, tests: list[ContrastTest]) -> tuple[dict[str, bytes], Outcome]:
     """The content of an analysis's files by name, and what the terminal says of it."""
+    analysis, fitted = tests[0].analysis, tests[0].fitted
     sample, options, space, folder = analysis.sample, analysis.options, analysis.sample.space, analysis.folder
     name, m, series, behind = sample.name, sample.m, [sample.name], None
     design = analysis.matrix.rename(index=lambda label: sample.prefix + label).rename_axis("participant_id")
+    if analysis.visits is not None:
+        design.index = pd.MultiIndex.from_frame(
+            analysis.visits.assign(subject=sample.prefix + analysis.visits["subject"]),
+            names=["participant_id", "session_id"],
+        )
+        design = design.rename(columns={"session_id": "session_id (term)"})
     files = {f"{name}_design.tsv": table_text(design.reset_index(), digits=None).encode()}
     files[f"figures/{name}_design.png"] = charts.design_matrix(analysis.matrix)
     if isinstance(sample, StoredMaps):
         files |= _images(sample, {f"{name}_mask": np.isin(np.arange(space.size), sample.locations).astype(np.uint8)})
-        series = [
-            own for _, own in sample.terms + (sample.variances.terms if sample.weighted and sample.variances else [])
-        ]
+        series = sample.quality + (sample.variances.quality if sample.weighted and sample.variances else [])
         behind = backdrop_of(sample)
     contrasts, concerns = list[dict[str, Any]](), list(analysis.concerns)
     for at, contrast in enumerate(analysis.contrasts):
-        found, stem = findings(analysis, fitted, at, permuted[at]), f"{name}_contrast-{contrast.name}"
+        found, stem = findings(tests[at]), f"{name}_contrast-{contrast.name}"
         for title, table in found.tables.items():
             files[f"{stem}_{title}.tsv"] = table_text(table, "%.10g" if title == "results" else "%.6g").encode()
         if isinstance(sample, StoredMaps) and behind:
@@ -80,7 +82,15 @@ def group_results(
         "m": m,
         "structures": isinstance(space, Cifti),
         "restricted_to": 0 if sample.allowed.all() else len(sample.locations),
-        "subjects": len(analysis.matrix),
+        "subjects": analysis.subject_count,
+        "rows": len(analysis.matrix),
+        "sandwich": fitted.dependence
+        and analysis.groups is not None
+        and {
+            "unit": analysis.groups.columns[0],
+            "units": fitted.dependence.units.count,
+            "correlation": fitted.dependence.strength,
+        },
         "dof": len(analysis.matrix) - analysis.matrix.shape[1],
         "shifts": [f"{shift:g}" for shift in fitted.shifts],
         "contrasts": contrasts,

@@ -68,7 +68,7 @@ def write_report(out: Path, record: RunRecord) -> Outcome:
     def at_hand(name: str) -> bool:
         return not name.endswith((".json", ".png")) or (out / name).exists()
 
-    series = [read_json(out / "qc" / f"{name}_summary.json") for name in record.series]
+    series = [read_json(out / "qc" / f"{name}_summary.json") for name in record.quality]
     whole = [name for name, analysis in record.group.items() if all(map(at_hand, analysis.files))]
     groups = [read_json(out / "group" / f"{name}_summary.json") for name in whole]
     paragraphs = [imputation_paragraph(summary, record.version) for summary in series] + list(

@@ -74,5 +74,5 @@ def _write_series(
 
 def write_quality(out: Path, imputed: Imputed) -> None:
     validation, far = validate(imputed.completion), distances(imputed.completion)
-    for series in imputed.cohort.parts:
+    for series in imputed.cohort.measure.views():
         _write_series(out, imputed, series, validation, far)

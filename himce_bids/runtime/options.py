@@ -26,6 +26,7 @@ class Imputing:
     pmm: int = 0
     min_coverage: float = 0.5
     covariates: list[str] | None = None
+    time: str | None = None
     model: str | None = None
 
     def __post_init__(self) -> None:
@@ -102,10 +103,6 @@ class Inputs:
     def meshes(self) -> list[Path]:
         return self.surface_mesh or sorted(self.bids_dir.glob(f"{MESHES}/*.surf.gii"))
 
-    def __post_init__(self) -> None:
-        if self.impute_absent_sessions and not self.joint_sessions:
-            raise UsageError("--impute-absent-sessions needs --joint-sessions.")
-
 
 @dataclass(frozen=True)
 class Testing:
@@ -122,6 +119,9 @@ class Testing:
     random_seed: int = 0
     name: str | None = None
     mixed_effects: bool = False
+    robust: bool = False
+    alternative: str = "two-sided"
+    correct_over: list[str] = field(default_factory=list)
 
     @property
     def shuffles(self) -> int:

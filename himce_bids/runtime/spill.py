@@ -115,7 +115,8 @@ class Columns:
             self._tiles.append(np.empty((len(self.needed), min(self._batch, self.n - self._count)), self.dtype))
         self._tiles[-1][:, at], self._count = row, self._count + 1
         if self._batch < self.n and at + 1 == self._tiles[-1].shape[1]:
-            np.save(path := self.spill.made_folder() / f"tile-{self._count}.npy", self._tiles[-1])
+            np.save(path := self.spill.made_folder() / f"{uuid.uuid4().hex}.npy", self._tiles[-1])
+            weakref.finalize(self, path.unlink, missing_ok=True)
             self._tiles[-1] = path
 
     def __call__(self, columns: Array) -> Array:

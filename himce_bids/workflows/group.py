@@ -1,7 +1,7 @@
 """`himce-bids ... group`: fit every imputation, pool, permute, threshold, and add to the report."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,13 +10,15 @@ import pandas as pd
 
 from ..cohort.completed import rerun
 from ..cohort.design.participants import Participants
+from ..cohort.design.visits import SESSION, groups_by_subject
 from ..group.analysis import GroupAnalysis, plan_analysis
+from ..group.families import ContrastTest, in_families
 from ..group.fit import fit
 from ..group.permutation import permute
 from ..inputs.bids.atlas import read_atlas, read_mask
 from ..inputs.bids.dataset import Dataset
 from ..inputs.bids.layout import check_dataset
-from ..inputs.bids.participants import read_participants, sessions_of
+from ..inputs.bids.participants import read_participants, read_visits, sessions_of
 from ..outputs.completed.maps import StoredMaps, choose_samples
 from ..outputs.completed.verification import check_quality_files, check_subjects
 from ..outputs.folder.location import check_locations
@@ -53,7 +55,11 @@ def _restrict(sample: StoredMaps, inputs: Inputs, events: Events) -> None:
 
 
 def _prepare(sample: StoredMaps, dataset: Dataset, options: Testing, threads: int) -> GroupAnalysis:
-    source, events, difference = dataset.inputs.bids_dir, Events(list(dataset.events.items)), len(sample.terms) > 1
+    source, events, difference = (
+        dataset.inputs.bids_dir,
+        Events(list(dataset.events.items)),
+        bool(options.session_difference),
+    )
     if not any(os.path.lexists(source / name) for name in sample.series[0].maps.values()):
         raise DataError(f"{source} is not the dataset that {sample.out} was imputed from. Give that one.")
     if options.mixed_effects and not sample.variances:
@@ -65,19 +71,25 @@ def _prepare(sample: StoredMaps, dataset: Dataset, options: Testing, threads: in
     check_quality_files(sample)
     _restrict(sample, dataset.inputs, events)
     excluded = dataset.labels(dataset.inputs.exclude_participant, "--exclude-participant", sample.record.subjects)
-    subjects = [subject for subject in sample.subjects if subject not in excluded]
+    subjects = [subject for subject in sample.subjects if sample.sources[subject][0] not in excluded]
     if excluded:
         events.note(
             f"Left out by --exclude-participant: {some(sorted(excluded))}. They still informed the imputations."
         )
-    if unpaired := {subject for series in sample.series for subject in series.maps} - set(sample.subjects):
+    if difference and (unpaired := {one for series in sample.series for one in series.maps} - set(sample.subjects)):
         events.warn(f"Left out, as they lack one of the two sessions: {', '.join(sorted(unpaired))}.")
     if difference and options.model:
         events.note(
             f"Covariates that change between sessions are taken from session {sample.series[-1].entities['ses']}."
         )
     participants = Participants(pd.DataFrame(index=pd.Index(subjects)))
-    if options.model or options.shift_group or options.exchangeability:
+    if sample.stacked:
+        files = [sample.files(row)[0] for row in subjects]
+        visits = pd.DataFrame([(file.subject, file.entities["ses"]) for file in files], subjects, ["subject", SESSION])
+        participants = read_visits(
+            dataset.roots, visits, [*dataset.known, *visits["subject"]], events, dataset.inputs.missing_codes
+        )
+    elif options.model or options.shift_group or options.exchangeability:
         sessions = sessions_of({subject: sample.files(subject)[-1] for subject in subjects}, subjects, {})
         participants = read_participants(
             dataset.roots, subjects, [*dataset.known, *subjects], sessions, events, dataset.inputs.missing_codes
@@ -96,17 +108,25 @@ def _prepare(sample: StoredMaps, dataset: Dataset, options: Testing, threads: in
 def _record(analysis: GroupAnalysis, files: Iterable[str] = ()) -> AnalysisRecord:
     options = analysis.options
     settings: dict[str, Any] = {"model": options.model or "1", "subjects": list(analysis.matrix.index)}
-    settings |= {name: value for name in ("exchangeability", "mixed_effects") if (value := getattr(options, name))}
+    for name in ("exchangeability", "mixed_effects", "robust", "alternative", "correct_over"):
+        settings |= {name: value} if (value := getattr(options, name)) != getattr(Testing(), name) else {}
     return AnalysisRecord(settings, list(files), [contrast.name for contrast in analysis.contrasts])
 
 
-def _analyse(analysis: GroupAnalysis, output: Output, call: Invocation) -> Outcome:
-    fitted = fit(analysis, output.scratch, call)
-    files, outcome = group_results(output.root, analysis, fitted, permute(analysis, fitted, output.scratch, call))
-    output.replace_analysis(analysis.key, _record(analysis, files), files)
-    with output.record() as record:
-        write_report(output.root, record)
-    return outcome
+def _analyse(analyses: list[GroupAnalysis], output: Output, call: Invocation) -> Iterator[Outcome]:
+    """Analyses that are corrected together."""
+    tests = []
+    for analysis in analyses:
+        fitted = fit(analysis, output.scratch, call)
+        permuted = permute(analysis, fitted, output.scratch, call)
+        tests += [ContrastTest(analysis, fitted, at, own) for at, own in enumerate(permuted)]
+    tests = in_families(tests, analyses[0].options.correct_over)
+    for analysis in analyses:
+        files, outcome = group_results(output.root, [test for test in tests if test.analysis is analysis])
+        output.replace_analysis(analysis.key, _record(analysis, files), files)
+        with output.record() as record:
+            write_report(output.root, record)
+        yield outcome
 
 
 def run_analyses(analyses: list[GroupAnalysis], out: Path, record: RunRecord, call: Invocation) -> Outcome:
@@ -118,12 +138,17 @@ def run_analyses(analyses: list[GroupAnalysis], out: Path, record: RunRecord, ca
                 f"{out / analysis.folder} holds results for {analysis.sample.name} from another model, sample or "
                 "set of contrasts. Give this analysis a --name of its own, or replace them with --overwrite."
             )
+    over = analyses[0].options.correct_over
+    for kind, count in (("series", len(analyses)), ("contrasts", len(analyses[0].contrasts))):
+        if kind in over and count == 1:
+            analyses[0].events.warn(f"--correct-over {kind} changes nothing, as there is only one.")
     if call.dry_run:
         return Outcome.joined(Outcome([analysis.describe()], analysis.concerns) for analysis in analyses)
     earlier = (analysis.events for analysis in analyses)
     with Output(out, call.resources.work_dir) as output, logging_to(out, "group", output.job, *earlier), one_thread():
         output.visit()
-        outcomes = [_analyse(analysis, output, call) for analysis in analyses]
+        batches = [analyses] if "series" in over else [[analysis] for analysis in analyses]
+        outcomes = [outcome for batch in batches for outcome in _analyse(batch, output, call)]
     places = f"{'Results' if record.is_table else 'Maps and tables'}: {out / analyses[0].folder}"
     return Outcome.joined([*outcomes, Outcome([places, f"Report: {out / 'report.html'}"])])
 
@@ -140,7 +165,9 @@ def run(inputs: Inputs, out: Path, options: Testing, call: Invocation) -> Outcom
     dataset = open_dataset(replace(inputs, derivatives=inputs.derivatives or earlier, missing_codes=codes))
     dataset.check_meshes(series.kind for series in record.series.values())
     check_locations(out, call.resources, dataset.protected)
-    for sample in choose_samples(out, record, dataset.queries(), options.session_difference):
+    for sample in choose_samples(
+        out, record, dataset.queries(), options.session_difference, groups_by_subject(options.model)
+    ):
         with problems.collect():
             analyses.append(_prepare(sample, dataset, options, cpu_count(call.resources)))
     problems.raise_any()

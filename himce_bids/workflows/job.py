@@ -33,7 +33,9 @@ def _assess(out: Path, imputed: Imputed) -> None:
 
 def _impute(writer: Writer, output: Output, pending: set[str], workspace: Workspace) -> None:
     for cohort in writer.cohorts:
-        log.log(STATUS, f"{' and '.join(part.name for part in cohort.parts)}: {len(cohort.subjects)} subjects.")
+        log.log(
+            STATUS, f"{cohort.measure.name}: {len(cohort.subjects)} {'visits' if cohort.has_visits else 'subjects'}."
+        )
         imputed = impute_cohort(cohort, workspace)
         with meanwhile(partial(_assess, writer.out, imputed), workspace.threads(cohort)):
             writer.write(imputed, pending, workspace)

@@ -32,7 +32,7 @@ def impute(path: Path, out: Path, columns: ColumnRoles, options: Imputing, call:
 def _roles(given: ColumnRoles, record: RunRecord, covariates: list[str], events: Events) -> ColumnRoles:
     """The roles that the columns had in the imputation. --values chooses among those that were imputed."""
     roles = ColumnRoles(**record.roles)
-    for name in ("id", "block", "position", "split_names", "decimal", "missing_codes"):
+    for name in ("id", "session", "block", "position", "split_names", "decimal", "missing_codes"):
         ours, theirs = (getattr(own, name) or "" for own in (given, roles))
         if ours and fold(str(ours)) != fold(str(theirs)):
             raise UsageError(
@@ -62,7 +62,12 @@ def analyse(path: Path, out: Path, columns: ColumnRoles, options: Testing, call:
     participants = layout.participants
     labels = pd.Series(columns.exclude_participant, dtype=object)
     if excluded := list(labels[match_labels(labels, roles.exclude_participant, "sub").isna()]):
-        participants = replace(participants, frame=participants.frame.drop(subjects_named(excluded, layout.subjects)))
+        participants = replace(
+            participants,
+            frame=participants.frame[
+                ~participants.subjects.isin(subjects_named(excluded, list(participants.subjects.unique())))
+            ],
+        )
         events.note(f"Left out by --exclude-participant: {some(excluded)}. They still informed the imputations.")
     samples = stored_measures(out, record, path, layout)
     analyses = [plan_analysis(sample, participants, options, Events(list(events.items))) for sample in samples]

@@ -78,7 +78,7 @@ def test_p_values_equal_exact_enumeration(rng, columns, contrast, shuffles, bloc
 @pytest.mark.parametrize("power", [0.5, 1])
 def test_tfce_equals_a_direct_sum(rng, power):
     z = 3 * smooth_maps(rng, 1, SHAPE, 0.6)[0].round(1)
-    enhanced = Neighbourhood(ADJACENCY, 3, True, power).enhance(z.ravel())
+    enhanced = Neighbourhood(ADJACENCY, 3, 0, power).enhance(z.ravel())
     np.testing.assert_allclose(enhanced, (direct_tfce(z, power) + direct_tfce(-z, power)).ravel(), rtol=1e-5)
 
 

@@ -27,7 +27,7 @@ def put(root, name, maps, affine=AFFINE):
 def gaps(root, **options):
     """The first series' missing values, and all that was said."""
     cohort = Dataset(Inputs(root, **options), Events()).cohorts(Imputing(), 1)[0]
-    seen = [cohort.parts[0].seen(label).reshape(HOLES.shape[1:], order="F") for label in labels(12)]
+    seen = [cohort.measure.seen(label).reshape(HOLES.shape[1:], order="F") for label in labels(12)]
     warnings = " ".join(item["text"] for item in cohort.events.items if item["level"] == "warning")
     return ~np.array(seen), warnings, cohort.events
 

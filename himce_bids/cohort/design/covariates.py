@@ -12,8 +12,10 @@ from ...runtime.errors import DataError, Problems, some
 from ...runtime.events import Events
 from ...runtime.text import fold
 from .contrasts import check_rank
+from .formula_syntax import split_bars
 from .formulas import model_matrix
 from .participants import Participants
+from .visits import SESSION
 
 # Columns that nobody asked for may take a sixth of the degrees of freedom, or a third where half of the subjects are
 # missing. Their number is capped for time, which grows with its square.
@@ -29,7 +31,7 @@ _IDENTIFIER = re.compile(
 
 def _encode(values: pd.Series, smallest: int) -> tuple[Array, str]:
     """A covariate's columns (n, c), and how its gaps and rare levels were handled."""
-    absent, notes = values.isna(), []
+    absent, notes, values = values.isna(), [], values.astype(object) if values.dtype == "category" else values
     if values.dtype.kind == "f":
         columns = [values.fillna(values.mean()).to_numpy()]
     else:
@@ -95,6 +97,7 @@ def choose_covariates(
     formula: str | None,
     events: Events,
     outline: Array | None = None,
+    by_session: bool = False,
 ) -> tuple[Array, list[str]]:
     """The design (n, k) and the names in it: the model's terms, then the named or all usable columns.
 
@@ -119,12 +122,23 @@ def choose_covariates(
     candidates = (
         sorted(frame, key=lambda name: (_precedence(name), -_relevance(frame[name], outline))) if named is None else []
     )
+    if (
+        participants.visits is not None
+        and not by_session
+        and SESSION not in variables
+        and (sessions := _encode(participants.visits[SESSION], LEVEL_SIZE)[0]).size
+    ):
+        X, used, variables = np.c_[X, sessions], [*used, SESSION], [*variables, SESSION]
+    grouped = {participants.find(name) for names in split_bars(formula or "1")[1] for name in names}
+    candidates = [
+        name for name in candidates if name not in grouped and (name != SESSION or participants.visits is None)
+    ]
     for name in named or ():
         with problems.collect():
             candidates.append(participants.require(name, "--covariates"))
     for error in participants.unreadable.values() if named is None else ():
         events.warn(f"A covariate was left out. {error}")
-    room = min(n // SUBJECTS_PER_COLUMN, MOST_AUTOMATIC)
+    room = min(participants.subjects.nunique() // SUBJECTS_PER_COLUMN, MOST_AUTOMATIC)
     left_out: dict[str, list[str]] = {}
     for name in dict.fromkeys(candidates):
         if name in variables:
@@ -169,7 +183,7 @@ def choose_covariates(
                     "by giving --covariates without names."
                 )
             )
-    matrix = design(X, n)
+    matrix = _by_session(X, participants.visits) if by_session else design(X, n)
     if matrix.shape[1] > 1 and matrix.shape[1] + 3 >= n:
         problems.add(
             DataError(
@@ -180,3 +194,15 @@ def choose_covariates(
     problems.raise_any()
     events.note(f"Covariates in the imputation model: {', '.join(used) or 'none'}.")
     return matrix, used
+
+
+def _by_session(X: Array, visits: pd.DataFrame) -> Array:
+    """For sessions that are analysed apart or as differences: each has its own slopes, on every visit's covariates."""
+    sessions, subject = pd.get_dummies(visits[SESSION]).to_numpy(bool), pd.factorize(visits["subject"])[0]
+    X = np.c_[np.ones(len(X)), X]
+    first, wide = np.unique(subject, return_index=True)[1], []
+    for rows in sessions.T:  # a subject who lacks this session gets its first one's values
+        own = X[first]
+        own[subject[rows]] = X[rows]
+        wide.append(own[subject])
+    return design((sessions[:, :, None] * np.hstack(wide)[:, None]).reshape(len(X), -1), len(X))

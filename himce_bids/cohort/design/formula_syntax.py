@@ -36,6 +36,9 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _ALIAS = re.compile(r"column_(\d+)_")
+_BAR = re.compile(
+    r"`[^`]*`|(?P<plus>\+\s*)?\((?P<slopes>(?:[^()|]|\([^()]*\))*)\|\|?(?P<groups>[^()|]+)\)(?=\s*(?:[+-]|$))"
+)
 _NODES = (
     *(ast.Expression, ast.Call, ast.keyword, ast.Name, ast.Attribute, ast.Constant, ast.Load, ast.List, ast.Tuple),
     *(ast.Dict, ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr),
@@ -101,7 +104,7 @@ def _check_operators(formula: Aliased) -> None:
     if "~" in outer:
         raise UsageError('--model takes only the right-hand side of a formula, such as "age + group".')
     if "|" in outer:
-        raise formula.error("random effects and the operator | are not supported. Use + and *.")
+        raise formula.error("a term with a bar is added in brackets, as in age + (1 | subject).")
     if power := re.search(r"(\w+|\(\s*\w+\s*\))\s*(?:\*\*|\^)\s*(\d+)", outer):
         base = power[1].strip("() ").replace("call", "x")
         raise formula.error(f"between terms, a power would change nothing. Write I({base} ** {power[2]}).")
@@ -152,3 +155,31 @@ def checked_tree(formula: Aliased, factor: Any) -> ast.expr | None:
         if fault := _fault(node):
             raise formula.error(f"in {factor.expr}, {fault}.")
     return tree.body
+
+
+def split_bars(formula: str) -> tuple[str, list[list[str]], list[str]]:
+    """The fixed terms; the columns of each grouping, as (1 | family/subject) has two; and those left of the bars."""
+    groupings, slopes = [], []
+
+    def take(found: re.Match[str]) -> str:
+        before = formula[: found.start()]
+        if (
+            not found["groups"]
+            or before.count("(") != before.count(")")
+            or not (found["plus"] or not before.strip(" ~"))
+        ):
+            return found[0]
+        nested: list[str] = []
+        for level in found["groups"].split("/"):
+            if not re.fullmatch(
+                rf"{_ALIAS.pattern}(:{_ALIAS.pattern})*", (aliased := with_aliases(level)).text.replace(" ", "")
+            ):
+                raise Aliased(formula, "", []).error(
+                    "right of a bar go columns, as in (1 | subject) or (1 | family/subject)."
+                )
+            groupings.append(nested := [*nested, *aliased.columns])
+        slopes.extend(with_aliases(found["slopes"]).columns)
+        return ""
+
+    fixed = _BAR.sub(take, formula)
+    return fixed.strip(" ~").removeprefix("+").strip() or "1" if groupings else formula, groupings, slopes

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ import pandas as pd
 from ...runtime.errors import DataError, HimceError, some
 from ...runtime.events import Events
 from .contrasts import Terms
-from .formula_syntax import CONTEXT, Aliased, checked_tree, with_aliases
+from .formula_syntax import CONTEXT, Aliased, checked_tree, split_bars, with_aliases
 from .participants import Participants
 
 
@@ -48,7 +49,8 @@ def _evaluating(formula: Aliased, events: Events) -> Iterator[None]:
 
 
 def formula_variables(formula: str | None) -> list[str]:
-    return with_aliases(formula).columns if formula else []
+    fixed, groupings, slopes = split_bars(formula or "1")
+    return [*with_aliases(fixed).columns, *chain(*groupings), *slopes]
 
 
 def _categories(trees: dict[str, ast.expr]) -> dict[str, tuple[str, list[Any] | None]]:
@@ -83,7 +85,12 @@ def _check_column(values: pd.Series, name: str, as_factor: bool, participants: P
             f"{participants.sources[name]}: {name} is {values.iloc[0]} for every subject of the model, so it has no "
             "effect to estimate. Remove it from --model."
         )
-    if values.dtype.kind != "f" and not as_factor and pd.to_numeric(values, errors="coerce").notna().any():
+    if (
+        values.dtype.kind != "f"
+        and not as_factor
+        and values.dtype != "category"
+        and pd.to_numeric(values, errors="coerce").notna().any()
+    ):
         events.warn(
             f"{name} holds both numbers and text, so --model takes it for a factor of {values.nunique()} levels. If it "
             "is a number, write n/a for the text."
@@ -95,10 +102,10 @@ def _check_column(values: pd.Series, name: str, as_factor: bool, participants: P
 
 
 def model_matrix(text: str, participants: Participants, events: Events) -> Model:
-    """Evaluate the right-hand side of a formula."""
+    """Evaluate the fixed terms on the right-hand side of a formula."""
     import formulaic
 
-    formula = with_aliases(text)
+    formula = with_aliases(split_bars(text)[0])
     with _evaluating(formula, events):
         parsed: Any = formulaic.Formula(formula.text)
         factors = {factor.expr: checked_tree(formula, factor) for term in parsed for factor in term.factors}
@@ -123,6 +130,9 @@ def model_matrix(text: str, participants: Participants, events: Events) -> Model
             kept = kept[_at_listed_levels(kept[alias], columns[alias], listed, events)]
     for alias, name in columns.items():
         _check_column(kept[alias], name, any(alias == other for other, _ in categories.values()), participants, events)
+    kept = kept.assign(
+        **{alias: kept[alias].cat.remove_unused_categories() for alias in kept.select_dtypes("category")}
+    )
     with _evaluating(formula, events):
         matrix = parsed.get_model_matrix(kept, context=CONTEXT, na_action="ignore")
         values = np.asarray(matrix, dtype=float)

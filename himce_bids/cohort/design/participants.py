@@ -15,7 +15,7 @@ from ...runtime.text import fold
 
 @dataclass
 class Participants:
-    """One row per subject; columns are float or text.
+    """One row per subject, or per visit; columns are float or text.
 
     `unlisted` holds, per column, the subjects that its participants.tsv lacks altogether. `unreadable` holds
     the error for columns that are ambiguous, which matters only if they are used. `cells` holds the columns as they
@@ -32,6 +32,14 @@ class Participants:
     order: list[str] = field(default_factory=list)  # of the subjects in it
     codes: Sequence[float] | None = None  # as --missing-codes
     remarks: dict[str, list[str]] = field(default_factory=dict)  # warnings that matter only if a column is used
+
+    visits: pd.DataFrame | None = None  # each row's subject and session, if rows are visits
+    identifier: str = "participant_id"  # the column of subjects
+
+    @property
+    def subjects(self) -> pd.Series:
+        """Whose each row is."""
+        return self.frame.index.to_series() if self.visits is None else self.visits["subject"].reindex(self.frame.index)
 
     def use(self, name: str, events: Events) -> None:
         for text in self.remarks.get(name, ()):

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from ...runtime.arrays import Array
+from ..block import Related, scatter_of
 from ..linalg import cholesky, inverse_and_logdet, solve_roots
 from .conditionals import Gaussian
 from .noise import Noise
@@ -12,18 +13,18 @@ from .noise import Noise
 BATCH = 128
 
 
-def collapsed_sweep(Z: Array, free: Array, scatter: Array, power: float, noise: Noise) -> None:
+def collapsed_sweep(Z: Array, free: Array, scatter: Array, power: float, noise: Noise, related: Related | None) -> None:
     """Draw each row's gaps from their multivariate t. It mixes best, but factorises once per row and chain.
 
     The update goes through R = inv(T0 + Z'Z), taking each row out and putting it back by rank-one steps.
     """
-    R = np.array([inverse_and_logdet(scatter + z.T @ z)[0] for z in Z])
+    R = np.array([inverse_and_logdet(scatter + scatter_of(z, related))[0] for z in Z])
     chains, _, columns = Z.shape
     flat, rows = R.reshape(chains, -1), np.flatnonzero(free.any(1))
     pair = np.empty((chains, 2, columns))
     for i, chi in zip(rows, noise.chi(power - free.sum(1)[rows]), strict=True):
         gap = np.flatnonzero(free[i])
-        z, m = Z[:, i], len(gap)
+        z, m = related.innovation(Z, i) if related else Z[:, i], len(gap)
         out = (R @ z[:, :, None])[:, :, 0]
         slack = 1 - np.einsum("cj,cj->c", out, z)
         out /= np.sqrt(slack)[:, None]  # R + out out' leaves the row out
@@ -39,7 +40,9 @@ def collapsed_sweep(Z: Array, free: Array, scatter: Array, power: float, noise: 
         shocks = noise.normal(m + 1)
         shocks[:, m] = chi
         step = solve_roots(root, shocks)
-        z[:, gap] += step[:, :m] / step[:, m:]
+        z[:, gap] += (step := step[:, :m] / step[:, m:])
+        if related:
+            Z[:, i, gap] += step * related.spread[i]
         back = (R @ z[:, :, None])[:, :, 0] + out * np.einsum("cj,cj->c", out, z)[:, None]
         pair[:, 0] = out
         pair[:, 1] = back / np.sqrt(1 + np.einsum("cj,cj->c", back, z))[:, None]
@@ -59,7 +62,7 @@ def _damped_roots(precisions: Array, mean: Array, power: float) -> tuple[float, 
             damping *= 1.25
 
 
-def split_sweep(Z: Array, free: Array, scatter: Array, power: float, noise: Noise) -> None:
+def split_sweep(Z: Array, free: Array, scatter: Array, power: float, noise: Noise, related: Related | None) -> None:
     """Draw each chain's precision Q of the columns, under which rows are independent, and then move every row's gaps.
 
     The gaps m are not factorised under each Q, but once under the chains' mean M. With C = inv(M[m, m]), they move by
@@ -69,16 +72,18 @@ def split_sweep(Z: Array, free: Array, scatter: Array, power: float, noise: Nois
     chains, rows, columns = Z.shape
     precisions = noise.bartlett(columns, power)
     for c, z in enumerate(Z):
-        half = blas.dtrsm(1, cholesky(scatter + z.T @ z), precisions[c], lower=1, trans_a=1)
+        half = blas.dtrsm(1, cholesky(scatter + scatter_of(z, related)), precisions[c], lower=1, trans_a=1)
         precisions[c] = half @ half.T
     mean = precisions.mean(0)
     damping, roots = _damped_roots(precisions, mean, power)
     law = Gaussian(inverse_and_logdet(mean)[0])
     pulls = precisions @ (law.covariance / damping)
     shakes = np.array([blas.dtrmm(1 / damping, root, law.covariance, lower=1, trans_a=1) for root in roots], law.dtype)
-    for first in range(0, rows, BATCH):
-        some = Z[:, first : first + BATCH]
-        moves = some @ pulls + noise.normal(some[0].size, law.dtype).reshape(chains, -1, columns) @ shakes
-        for at in np.flatnonzero(free[first : first + BATCH].any(1)):
-            conditional = law.given(free[first + at])
-            some[:, at, conditional.gap] -= conditional.surprise(moves[:, at])
+    for independent in related.independent_sets() if related else [np.arange(rows)]:
+        independent = independent[free[independent].any(1)]
+        for batch in (independent[first : first + BATCH] for first in range(0, len(independent), BATCH)):
+            some = np.stack([related.innovation(Z, i) for i in batch], 1) if related else Z[:, batch]
+            moves = some @ pulls + noise.normal(some[0].size, law.dtype).reshape(chains, -1, columns) @ shakes
+            for at, i in enumerate(batch):
+                conditional = law.given(free[i])
+                Z[:, i, conditional.gap] -= conditional.surprise(moves[:, at]) * (related.spread[i] if related else 1)

@@ -65,7 +65,7 @@ def learn_target(model: Model, rng: np.random.Generator) -> Target:
     target = Target(kernel.start((model.Y - model.fitted)[:, columns]), model.kernel)
     if direct:
         return fit_target(target, kernel, *model.residuals(model.Y[np.ix_(rows, columns)], rows), 25)
-    noise, filled, active = Noise(rng, 1), model.Y.copy(), model.missing.any(1)
+    noise, filled, active = Noise(rng, 1), model.Y.copy(), model.active
     for turn in range(FIT_ROUNDS):
         sampler = model.sampler(target, 1)
         if turn:

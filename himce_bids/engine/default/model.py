@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ...runtime.arrays import Array
-from ..block import INTERCEPT_PRECISION, SLOPE_PRECISION, Block, observed_fit, observed_slopes
+from ..block import INTERCEPT_PRECISION, SLOPE_PRECISION, Block, observed_fit, observed_slopes, scatter_of
 from .kernels import Kernel
 from .noise import Noise
 from .sampler import Sampler, Sweep
@@ -47,6 +47,9 @@ class Model:
     def __init__(self, block: Block, kernel: Kernel | None = None) -> None:
         n = len(block.Y)
         self.block, self.missing = block, block.missing
+        self.active: Array = np.asarray(self.missing.any(1))  # the rows that the chains hold
+        if block.related:
+            self.active = np.isin(block.related.units, block.related.units[self.active])
         self.kernel = kernel.on(block.axes) if kernel else Kernel(block.axes)
         self.scales = (np.ones(n) if block.scales is None else block.scales)[:, None]
         loadings = np.empty((n, 0)) if block.loadings is None else block.loadings
@@ -88,9 +91,11 @@ class Model:
         """Chains at the fitted values; `settled` (chains, cells) fixes what neighbours have drawn."""
         n, p = self.Y.shape
         k = self.X.shape[1]
-        active = self.missing.any(1)
+        active, related = self.active, self.block.related
         Z = np.c_[self.X, np.where(self.missing, self.fitted, self.Y)]
-        scatter = block_diag(np.diag(self.prior), target.psi(self.kernel)) + Z[~active].T @ Z[~active]
+        scatter = block_diag(np.diag(self.prior), target.psi(self.kernel)) + scatter_of(
+            Z[~active], related and related.among(~active)
+        )
         state = np.repeat(Z[None, active], chains, axis=0)
         free = self.missing
         if settled is not None and self.block.settled is not None:
@@ -99,16 +104,16 @@ class Model:
             working = (settled - self.centre[j]) / (self.scales[i, 0] * self.spread[j])
             state[:, np.cumsum(active)[i] - 1, k + j] = working
         free = np.c_[np.zeros((n, k), bool), free][active]
-        return Sampler(state, free, scatter, target.weight + p - 1 + n - self.wide)
+        return Sampler(state, free, scatter, target.weight + p - 1 + n - self.wide, related and related.among(active))
 
     @property
     def _anchored(self) -> bool:
         """Whether the complete rows give a mean of their own, which is smooth across the rims of holes."""
-        return np.count_nonzero(~self.missing.any(1)) > 2 * self.X.shape[1] + 2
+        return np.count_nonzero(~self.active) > 2 * self.X.shape[1] + 2
 
     def _centres(self) -> Array:
         """What the incomplete rows of [X, Y] scatter around, under the prior and the complete rows alone."""
-        return np.c_[self.X, self.fitted][self.missing.any(1)] * (not self._anchored)
+        return np.c_[self.X, self.fitted][self.active] * (not self._anchored)
 
     def start(self, sampler: Sampler, noise: Noise) -> None:
         """Start near the posterior, with its spread.
@@ -116,7 +121,7 @@ class Model:
         Each column's own fit has a step wherever a subject's data end. Chains that start from it take dozens of sweeps
         to lose those steps, since the gaps and the mean confirm each other. So a small cohort's mean is solved for.
         """
-        active, k = self.missing.any(1), self.X.shape[1]
+        active, k = self.active, self.X.shape[1]
         spread = (sampler.power - self.Y.shape[1] + 1 - active.sum() + self.wide) ** -0.5
         centres = self._centres()
         if self._anchored or sampler.kind != Sweep.ROWS or active.sum() > MOST_SOLVED_ROWS:
@@ -137,7 +142,7 @@ class Model:
         """Have the sampler draw the spikes as if they were gaps. Returns their number."""
         k, residuals, count = self.X.shape[1], sampler.Z[0] - self._centres(), 0
         observed = np.pad(~self.missing, ((0, 0), (k, 0)))
-        spare, observed = observed.sum(0) - self.wide - 3, observed[self.missing.any(1)]
+        spare, observed = observed.sum(0) - self.wide - 3, observed[self.active]
         for i in sampler.rows:
             found = spikes(sampler.conditional(i), residuals[i], observed[i] & (spare > 0))
             sampler.free[i, found] = True
@@ -148,5 +153,5 @@ class Model:
     def gaps(self, sampler: Sampler) -> Array:
         """The chains' values (chains, cells) in the block's own units."""
         i, j = np.nonzero(self.missing)
-        values = sampler.Z[:, np.cumsum(self.missing.any(1))[i] - 1, self.X.shape[1] + j]
+        values = sampler.Z[:, np.cumsum(self.active)[i] - 1, self.X.shape[1] + j]
         return values * (self.scales[i, 0] * self.spread[j]) + self.centre[j]

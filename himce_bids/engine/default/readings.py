@@ -31,7 +31,7 @@ def _innovation(target: Target) -> float:
 def condition_on_readings(model: Model, target: Target, sampler: Sampler, noise: Noise) -> None:
     readings, wanted, k = model.block.readings, model.block.wanted, model.X.shape[1]
     assert readings is not None
-    rows, innovation = np.flatnonzero(model.missing.any(1)), _innovation(target)
+    rows, innovation = np.flatnonzero(model.active), _innovation(target)
     for at in sampler.rows:
         i, gap = rows[at], np.flatnonzero(sampler.free[at])
         own = readings.of_row(i)

@@ -1,9 +1,10 @@
 """Sweeps for a block with fewer incomplete rows than columns, as in most cohorts.
 
-Whitened by T0, the rows U have a precision Lambda ~ Wishart(power, inv(I + U U')) between them. Given Lambda, row i
-is its regression on the other rows plus white noise of variance 1 / Lambda[i, i], so its gaps need no factorisation
-beyond the one that all chains share. Two things make that mix well. Lambda[i, i] is drawn again for each row with the
-row's gaps integrated out, since it would otherwise remember them. And the gaps may be over-relaxed (Adler 1981).
+Whitened by T0, the rows U have a precision Lambda ~ Wishart(power, inv(R + U U')) between them, where R is their
+correlation. Given Lambda, row i is its regression on the other rows plus white noise of variance 1 / Lambda[i, i], so
+its gaps need no factorisation beyond the one that all chains share. Two things make that mix well. Lambda[i, i] is
+drawn again for each row with the row's gaps integrated out, since it would otherwise remember them. And the gaps may be
+over-relaxed (Adler 1981).
 """
 
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from ...runtime.arrays import Array
+from ..block import Related
 from ..linalg import cholesky
 from .conditionals import Conditional, Gaussian
 from .noise import Noise
@@ -29,17 +31,31 @@ def _squares(vectors: Array) -> Array:
 class RowSweeps:
     """Holds the chains whitened, until `store` writes them back to Z. `rows` have the given `conditionals`."""
 
-    def __init__(self, Z: Array, rows: Array, conditionals: Sequence[Conditional], law: Gaussian, power: float) -> None:
+    def __init__(
+        self,
+        Z: Array,
+        rows: Array,
+        conditionals: Sequence[Conditional],
+        law: Gaussian,
+        power: float,
+        related: Related | None,
+    ) -> None:
         self.Z, self.rows, self.conditionals, self.law, self.power = Z, rows, conditionals, law, power
         self.U, self.count = law.whiten(Z), 0
-        self.before = self.U.copy()
+        self.before, self.between = self.U.copy(), related.correlation.toarray() if related else None
 
     def _draw_precision(self, noise: Noise) -> Array:
         size = self.U.shape[1]
         precision = noise.bartlett(size, self.power)
         for c, white in enumerate(self.U):
             white = white.astype(float)
-            half = blas.dtrsm(1, cholesky(white @ white.T + np.eye(size)), precision[c], lower=1, trans_a=1)
+            half = blas.dtrsm(
+                1,
+                cholesky(white @ white.T + (np.eye(size) if self.between is None else self.between)),
+                precision[c],
+                lower=1,
+                trans_a=1,
+            )
             precision[c] = half @ half.T
         return precision
 
@@ -67,7 +83,7 @@ class RowSweeps:
             residual /= old.astype(dtype)
             along = residual @ basis.T
             seen = np.maximum(_squares(residual) - _squares(along), 0) if conditional.spans_gaps else _squares(along)
-            new = (squares[at] / (_squares(v) + seen))[:, None]
+            new = (squares[at] / (np.vecdot(v, v if self.between is None else v @ self.between) + seen))[:, None]
             pull = ((1 - relaxation) * np.sqrt(old / new) - 1).astype(dtype)
             spread = np.sqrt(relaxation * (2 - relaxation) / new).astype(dtype)
             if conditional.spans_gaps:

@@ -1,8 +1,8 @@
 """Markov chains for the gaps of a matrix-t block.
 
 With Z = [X, Y] and a prior scatter T0 = blockdiag(inv(V0), Psi), the density of Y is proportional to
-det(T0 + Z'Z) ** (-power / 2). Complete rows are folded into T0. Three kinds of sweep keep that same law, and the
-block's shape decides which is fastest. Many chains advance at once.
+det(T0 + Z' inv(R) Z) ** (-power / 2), for rows with the correlation R. Complete rows are folded into T0. Three kinds of
+sweep keep that same law, and the block's shape decides which is fastest. Many chains advance at once.
 """
 
 from enum import Enum
@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import blas, cho_solve, solve_triangular
 
 from ...runtime.arrays import Array
+from ..block import Related
 from ..linalg import cholesky
 from .column_sweeps import BATCH, collapsed_sweep, split_sweep
 from .conditionals import Conditional, Gaussian
@@ -37,9 +38,9 @@ def fastest_sweep(rows: int, columns: int, power: float) -> Sweep:
 class Sampler:
     """Chains Z (chains, rows, columns), of which the cells in `free` (rows, columns) are drawn."""
 
-    def __init__(self, Z: Array, free: Array, scatter: Array, power: float) -> None:
+    def __init__(self, Z: Array, free: Array, scatter: Array, power: float, related: Related | None = None) -> None:
         self._Z, self.free, self.power, self.law = Z, free, power, Gaussian(scatter)
-        self.kind = fastest_sweep(len(free), len(scatter), power)
+        self.kind, self.related = fastest_sweep(len(free), len(scatter), power), related
         self._known: dict[bytes, Conditional] = {}
         self._whitened: RowSweeps | None = None
 
@@ -104,9 +105,9 @@ class Sampler:
         """Update every row once. Row sweeps overshoot the conditional mean by the factor `relaxation`, from 1 to 2."""
         if self.kind != Sweep.ROWS:
             update = collapsed_sweep if self.kind == Sweep.COLLAPSED else split_sweep
-            update(self.Z, self.free, self.law.covariance, self.power, noise)
+            update(self.Z, self.free, self.law.covariance, self.power, noise, self.related)
             return
         if self._whitened is None:
             conditionals = [self.conditional(i) for i in self.rows]
-            self._whitened = RowSweeps(self._Z, self.rows, conditionals, self.law, self.power)
+            self._whitened = RowSweeps(self._Z, self.rows, conditionals, self.law, self.power, self.related)
         self._whitened.sweep(noise, relaxation)

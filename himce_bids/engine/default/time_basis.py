@@ -25,7 +25,7 @@ def redraw_around_basis(model: Model, target: Target, free: Sampler, noise: Nois
     """
     block, X, k = model.block, model.X[:, : model.wide], model.X.shape[1]
     assert block.basis is not None
-    (n, p), active = model.Y.shape, model.missing.any(1)
+    (n, p), active = model.Y.shape, model.active
     filled = np.repeat(model.Y[None], noise.chains, axis=0)
     filled[:, active] = free.Z[:, :, k:]
     solve = np.linalg.pinv(X)

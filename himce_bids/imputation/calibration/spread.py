@@ -47,6 +47,7 @@ class Cells:
 
     `traits` (4, cells) are each near 0 for a typical cell: the subject's roughness, and the column's log SD,
     the weight of its tails, and the share of subjects that have it. `fit` is what the covariates alone predict.
+    `depth` is negative in a wholly absent row, whose draws lean on no neighbour and stay as they are.
     """
 
     subject: Array
@@ -99,7 +100,9 @@ class Calibration:
         if self.shared:
             common = cells.draws.std(0, ddof=1) * shifts[:, cells.subject]
             deviations = np.sqrt(1 - self.shared) * deviations + np.sqrt(self.shared) * common
-        return self.mean(cells) + self.factor(cells) * stretch_tails(deviations, self.tails)
+        return np.where(
+            cells.depth > 0, self.mean(cells) + self.factor(cells) * stretch_tails(deviations, self.tails), cells.draws
+        )
 
 
 def stretch_tails(deviations: Array, shape: float) -> Array:

@@ -48,50 +48,45 @@ def _rims_of(cohort: Cohort, part: Measure, spill: Spill, threads: int) -> Seque
 
 class Screened:
     def __init__(self, cohort: Cohort, spill: Spill, threads: int, progress: Progress) -> None:
-        self.cohort, self._rims = cohort, {}
-        self._rows = {part: {subject: i for i, subject in enumerate(part.measured)} for part in cohort.parts}
-        self._completed = {part: set(part.subjects) for part in cohort.parts}
-        self._target = np.concatenate([part.reasons[part.locations] == Reason.IMPUTED for part in cohort.parts])
+        self.cohort, self.measure = cohort, cohort.measure
+        self._rows = {subject: i for i, subject in enumerate(self.measure.measured)}
+        self._target = self.measure.reasons[self.measure.locations] == Reason.IMPUTED
+        self._rims: Sequence[Rim] = ()
         if cohort.rims in ("keep", "replace"):
             with progress("Examining the rims of gaps", 0):
-                self._rims = {part: _rims_of(cohort, part, spill, threads) for part in cohort.parts}
+                self._rims = _rims_of(cohort, self.measure, spill, threads)
 
-    def rim(self, part: Measure, subject: str) -> Rim:
-        return self._rims[part][self._rows[part][subject]] if self._rims and subject in part.measured else UNEXAMINED
+    def rim(self, subject: str) -> Rim:
+        return self._rims[self._rows[subject]] if self._rims and subject in self._rows else UNEXAMINED
 
-    def replaced(self, part: Measure, subject: str) -> Array:
+    def replaced(self, subject: str) -> Array:
         """The locations at which a subject's observed values give way to draws, which takes evidence of its own."""
-        rim, chosen = self.rim(part, subject), np.broadcast_to(self.cohort.chosen, part.space.size)
+        rim, chosen = self.rim(subject), np.broadcast_to(self.cohort.chosen, self.measure.space.size)
         return rim.cells[rim.aside & chosen[rim.cells] & (self.cohort.rims == "replace" and rim.kind != PRESUMED)]
+
+    def _columns(self, locations: Array) -> Array:
+        return np.searchsorted(self.measure.locations, locations).astype(np.int32)
 
     def holes_of(self, subject: str) -> tuple[Array, Array, Array, Doubts]:
         """A subject's missing columns, those to draw, those that are only hidden, and those that are still read."""
-        gaps, drawn, hidden, read = [], [], [UNEXAMINED.cells], [Doubts()]
-        for part in self.cohort.parts:
-            gaps.append(gap := part.start + np.flatnonzero(~part.seen(subject)[part.locations]).astype(np.int32))
-            drawn.append(gap[self._target[gap] & (subject in self._completed[part])])
-            if (rim := self.rim(part, subject)) is not UNEXAMINED:
-                aside, replaced, doubted = rim.hidden, self.replaced(part, subject), rim.doubts()
-                gaps.append(part.to_columns(aside))
-                drawn.append(part.to_columns(replaced))
-                hidden.append(part.to_columns(distinct(aside, without=replaced)))
-                read.append(doubted._replace(columns=part.to_columns(doubted.columns)))
-        missing, wanted = np.sort(np.concatenate(gaps)), np.sort(np.concatenate(drawn))
-        return missing, wanted, np.concatenate(hidden), Doubts.joined(read)
-
-    def _predictors(self, part: Measure, subject: str) -> Array:
-        """A subject's values, with the dilution of its rim divided out. Matched draws must stay observed values."""
-        values, rim = part.values(subject), self.rim(part, subject)
-        if len(rim.cells) and not self.cohort.settings.support.donors:
-            seen = values[part.seen(subject)]
-            values[rim.cells] = np.clip(values[rim.cells] / rim.correction(), seen.min(), seen.max())
-        return values
+        gap = np.flatnonzero(~self.measure.seen(subject)[self.measure.locations]).astype(np.int32)
+        if (rim := self.rim(subject)) is UNEXAMINED:
+            return gap, gap[self._target[gap]], gap[:0], Doubts()
+        aside, replaced, doubted = self._columns(rim.hidden), self._columns(self.replaced(subject)), rim.doubts()
+        missing, wanted = np.sort(np.r_[gap, aside]), np.sort(np.r_[gap[self._target[gap]], replaced])
+        return (
+            missing,
+            wanted,
+            distinct(aside, without=replaced),
+            doubted._replace(columns=self._columns(doubted.columns)),
+        )
 
     def row(self, subject: str, columns: Array) -> Array:
-        """A subject's values at some ascending columns; NaN in an absent session."""
-        values = np.full(len(columns), np.nan, self.cohort.dtype)
-        for part in self.cohort.parts:
-            if subject in part.measured:
-                within = slice(*np.searchsorted(columns, [part.columns.start, part.columns.stop]))
-                values[within] = self._predictors(part, subject)[part.locations[columns[within] - part.start]]
-        return values
+        """A subject's values, with the dilution of its rim divided out. Matched draws must stay observed values."""
+        if subject not in self._rows:
+            return np.full(len(columns), np.nan)
+        values, rim = self.measure.values(subject), self.rim(subject)
+        if len(rim.cells) and not self.cohort.settings.support.donors:
+            seen = values[self.measure.seen(subject)]
+            values[rim.cells] = np.clip(values[rim.cells] / rim.correction(), seen.min(), seen.max())
+        return values[self.measure.locations[columns]]

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import special
 
 from ...runtime.arrays import Array
 from ..designs import Design
+from ..thresholds import one_sided
 
 
 class AvailableCases:
@@ -46,8 +48,8 @@ class AvailableCases:
         weights = np.linalg.qr((contrast @ self.design.to_slopes).T)[0].T
         return self.where[np.sum((weights @ vectors) ** 2 * (values < 1e-9)[:, None], axis=(1, 2)) > 1e-9]
 
-    def test(self, contrast: Array) -> tuple[Array, Array, Array]:
-        """F, the residual df and the first row's variance; NaN where too few subjects are left."""
+    def test(self, contrast: Array, tail: int) -> tuple[Array, Array]:
+        """p, and the first row's variance; NaN where too few subjects are left."""
         weights, dof = contrast @ self.design.to_slopes, self.counts - self.design.k
         solvable = (dof > 0) & (np.linalg.eigvalsh(self.gram)[:, 0] > 1e-8)
         inverse = np.linalg.inv(np.where(solvable[:, None, None], self.gram, np.eye(self.design.k)))
@@ -56,4 +58,6 @@ class AvailableCases:
         variance = np.where(solvable & (variance > 0), variance, np.nan)
         effects, shape = slopes @ weights.T, weights @ inverse @ weights.T
         F = np.sum(effects * np.linalg.solve(shape, effects[:, :, None])[:, :, 0], axis=1) / (len(weights) * variance)
-        return F, dof, variance * shape[:, 0, 0]
+        return one_sided(
+            special.fdtrc(len(weights), dof, F), effects[:, 0], tail * (len(weights) == 1)
+        ), variance * shape[:, 0, 0]

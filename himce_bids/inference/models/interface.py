@@ -1,5 +1,6 @@
 """What the group level asks of a model. A new model is one class, and the loop over imputations never changes."""
 
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ...runtime.arrays import Array
 from ..null_maps import NullMaps, Reader
 from ..rubin import Moments, Pooled, PooledTest, combine, combine_test
+from ..thresholds import one_sided
 
 
 class Estimates(NamedTuple):
@@ -23,8 +25,8 @@ class Fit(Protocol):
 
     def add(self, row: Array) -> None: ...
 
-    def estimates(self, shift: Array | None = None) -> list[Estimates]:
-        """For each contrast, perhaps after adding `shift` (v,) at the locations that the model marks in each row."""
+    def estimates(self) -> list[Estimates]:
+        """For each contrast."""
 
 
 class GroupModel(Protocol):
@@ -56,10 +58,11 @@ class Pooling:
     def variance(self) -> Array:
         return self._variance / self._effects.count
 
-    def result(self, method: str, exact: Array) -> Pooled | PooledTest:
+    def result(self, method: str, exact: Array, tail: int = 0) -> Pooled | PooledTest:
         """`exact` marks where nothing was imputed, so that rounding is not taken for disagreement."""
         m, effects = self._effects.count, self._effects.mean
         within, between = self._within / m, self._effects.covariance * ~exact[:, None, None]
         if effects.shape[1] > 1:
             return combine_test(effects, within, between, m, self.dof, method)
-        return combine(effects[:, 0], within[:, 0, 0], between[:, 0, 0], m, self.dof, method)
+        pooled = combine(effects[:, 0], within[:, 0, 0], between[:, 0, 0], m, self.dof, method)
+        return replace(pooled, p=one_sided(pooled.p, pooled.effect, tail))

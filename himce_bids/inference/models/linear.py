@@ -1,7 +1,6 @@
 """Least squares at every location. Only sums are kept, so memory does not grow with the subjects."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -13,21 +12,10 @@ from .interface import Estimates, Fit
 
 
 class LinearModel:
-    """`marks` lists, for each row, the locations that a shift moves."""
-
-    def __init__(self, design: Array, contrasts: Sequence[Array], size: int, marks: Sequence[Array] = ()) -> None:
-        self.matrix, self.design, self.contrasts, self.size, self.marks = design, Design(design), contrasts, size, marks
+    def __init__(self, design: Array, contrasts: Sequence[Array], size: int) -> None:
+        self.matrix, self.design, self.contrasts, self.size = design, Design(design), contrasts, size
         self.weights = [contrast @ self.design.to_slopes for contrast in contrasts]
         self.dofs, self.footprint = [float(self.design.dof)] * len(contrasts), self.design.k + 4.0
-
-    @cached_property
-    def marked(self) -> tuple[Array, Array]:
-        """The marks, summed as a response would be: their scores (k, v) and their counts (v,)."""
-        scores, counts = np.zeros((self.design.k, self.size)), np.zeros(self.size)
-        for row, locations in zip(self.design.basis, self.marks, strict=True):
-            scores[:, locations] += row[:, None]
-            counts[locations] += 1
-        return scores, counts
 
     def start(self, imputation: int) -> Fit:
         return Sums(self)
@@ -37,11 +25,11 @@ class LinearModel:
 
 
 class Sums:
-    """The `scores` (k, v) of the rows on the design's basis, their squares, and their overlap with the marks."""
+    """The `scores` (k, v) of the rows on the design's basis, and their squares."""
 
     def __init__(self, model: LinearModel) -> None:
         self.model, self.design, self.count = model, model.design, 0
-        self.scores, (self.squares, self.overlap) = np.zeros((self.design.k, model.size)), np.zeros((2, model.size))
+        self.scores, self.squares = np.zeros((self.design.k, model.size)), np.zeros(model.size)
 
     def add(self, row: Array) -> None:
         if not self.count:
@@ -49,16 +37,10 @@ class Sums:
         centred = row - self.origin
         self.scores += self.design.basis[self.count, :, None] * centred
         self.squares += centred**2
-        if self.model.marks:
-            marks = self.model.marks[self.count]
-            self.overlap[marks] += centred[marks]
         self.count += 1
 
-    def estimates(self, shift: Array | None = None) -> list[Estimates]:
+    def estimates(self) -> list[Estimates]:
         scores, squares = self.scores, self.squares
-        if shift is not None:
-            scores = scores + shift * self.model.marked[0]
-            squares = squares + 2 * shift * self.overlap + shift**2 * self.model.marked[1]
         rest = squares - np.sum(scores**2, axis=0)
         if self.design.constant is not None:
             scores = scores + self.design.constant[:, None] * self.origin

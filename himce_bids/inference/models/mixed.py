@@ -99,13 +99,11 @@ class MixedModel:
     """`variances(i)` yields the rows' variances in imputation i, or with None their means over the imputations.
 
     Only the `changing` locations, at which an effect or a variance differs between imputations, are fitted again.
-    `marks` is as for least squares.
     """
 
     matrix: Array
     contrasts: Sequence[Array]
     size: int
-    marks: Sequence[Array]
     variances: Callable[[int | None], Iterable[Array]]
     changing: Array
     spill: Spill = IN_MEMORY
@@ -116,15 +114,15 @@ class MixedModel:
         self.design, self.first = Design(self.matrix), tuple[Array, ...]()
         self.dofs = [float(self.design.dof)] * len(self.contrasts)
 
-    def columns(self, name: str, needed: Array, rows: Iterable[Array] = ()) -> Columns:
-        return Columns(self.design.n, needed, float, self.spill.below(name), (row[needed] for row in rows))
+    def columns(self, needed: Array, rows: Iterable[Array] = ()) -> Columns:
+        return Columns(self.design.n, needed, float, self.spill, (row[needed] for row in rows))
 
     def start(self, imputation: int) -> Fit:
         return MixedFit(self, imputation)
 
     @cached_property
     def _mean_variances(self) -> Columns:
-        return self.columns("spreads", np.arange(self.size), self.variances(None))
+        return self.columns(np.arange(self.size), self.variances(None))
 
     def null_maps(self, means: Reader, contrast: int) -> NullMaps:
         return MixedNull(means, self._mean_variances, self.size, self.matrix, self.contrasts[contrast])
@@ -133,31 +131,28 @@ class MixedModel:
 class MixedFit:
     def __init__(self, model: MixedModel, imputation: int) -> None:
         self.model, self.needed = model, model.changing if model.first else np.arange(model.size)
-        self.effects = model.columns("effects", self.needed)
-        self.variances = model.columns("variances", self.needed, model.variances(imputation))
+        self.effects = model.columns(self.needed)
+        self.variances = model.columns(self.needed, model.variances(imputation))
 
     def add(self, row: Array) -> None:
         self.effects.append(row[self.needed])
 
-    def _fit(self, locations: Array, shift: Array | None = None) -> tuple[Array, ...]:
+    def _fit(self, locations: Array) -> tuple[Array, ...]:
         """Slopes on the design's orthonormal basis, their covariance, and the typical total variance."""
 
         def part(at: Array) -> tuple[Array, ...]:
             columns = locations[at]
-            Y = self.effects(columns)
-            if shift is not None:
-                Y += shift[columns] * np.array([np.isin(columns, marks, kind="table") for marks in self.model.marks])
-            fit = fit_mixed(Y, self.variances(columns), self.model.design.basis)
+            fit = fit_mixed(self.effects(columns), self.variances(columns), self.model.design.basis)
             return fit.slopes, fit.covariance, 1 / fit.weights.mean(0)
 
         parts = in_threads(part, chunks(self.model.design.n, len(locations)), self.model.threads)
         return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
-    def estimates(self, shift: Array | None = None) -> list[Estimates]:
-        model, again = self.model, bool(self.model.first) or shift is not None
+    def estimates(self) -> list[Estimates]:
+        model, again = self.model, bool(self.model.first)
         model.first = model.first or self._fit(self.needed)
         slopes, covariance, variance = whole = [array.copy() for array in model.first]
-        for array, part in zip(whole, self._fit(model.changing, shift) if again else (), strict=False):
+        for array, part in zip(whole, self._fit(model.changing) if again else (), strict=False):
             array[model.changing] = part
         weights = (contrast @ model.design.to_slopes for contrast in model.contrasts)
         return [Estimates(slopes @ own.T, own @ covariance @ own.T, variance) for own in weights]

@@ -2,19 +2,19 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...cohort.cohort import Cohort
 from ...cohort.design.covariates import choose_covariates
 from ...cohort.design.participants import Participants
+from ...cohort.design.visits import SESSION, dependence_of, groups_by_subject, session_order, visit_label
 from ...cohort.settings import settings_for
-from ...engine.block import design
 from ...formats.maps import MapSpace
 from ...runtime import limits
 from ...runtime.arrays import Array
@@ -39,26 +39,17 @@ from .gaps import scan_series
 from .maps import MapSeries
 from .masks import is_mask
 from .names import File, short_key
-from .participants import read_participants, sessions_of
+from .participants import read_participants, read_visits, sessions_of
 from .queries import Query, parse_queries, singles_out, warn_of_unknown
-from .series import Series, select_series, space_of, variance_series
+from .series import Series, select_series, space_of, stacked, variance_series
+from .sessions import by_session
 from .sidecars import read_sidecar
-
-
-def _natural(label: str) -> list[Any]:
-    return [int(piece) if piece.isdigit() else piece for piece in re.split(r"(\d+)", label)]
 
 
 def _for_subject(file: File, subject: str) -> File:
     """The name that a map would have for another subject."""
     name = re.sub(rf"sub-{re.escape(file.subject)}(?=[_/.])", f"sub-{subject}", str(file.relative))
     return File(file.root, PurePosixPath(name))
-
-
-def _together(group: Sequence[Series]) -> Series:
-    """Several sessions' maps as one series, to find the space that holds them all."""
-    maps = {str(file.relative): file for series in group for file in series.maps.values()}
-    return replace(group[0], maps=maps, name=" ".join(series.name for series in group))
 
 
 class Dataset:
@@ -136,11 +127,13 @@ class Dataset:
                 self.events.warn(f"{series.name} was skipped. {faults[series.name]}")
         return usable
 
-    def groups(self) -> list[list[Series]]:
-        """The chosen series without excluded subjects, grouped as they are imputed."""
+    def series(self, model: str | None) -> list[Series]:
+        """The chosen series without excluded subjects, with the sessions stacked that are imputed together."""
         inputs = self.inputs
-        queries = self.queries()
-        chosen = select_series(inputs.bids_dir, self.files, queries, list(map(short_key, inputs.join)), self.events)
+        queries, joint = self.queries(), inputs.joint_sessions or groups_by_subject(model)
+        chosen = select_series(
+            inputs.bids_dir, self.files, queries, list(map(short_key, inputs.join)), joint, self.events
+        )
         excluded = self.labels(inputs.exclude_participant, "--exclude-participant")
         if excluded:
             self.events.note(f"Left out of the model and the output: {some(sorted(excluded))}.")
@@ -148,6 +141,17 @@ class Dataset:
             replace(series, maps={key: file for key, file in series.maps.items() if key not in excluded})
             for series in chosen
         ]
+        if joint:
+            chosen = list(
+                map(stacked, by_session((own for own in chosen if own.maps), lambda own: (own.entities, own.kind)))
+            )
+        if (inputs.joint_sessions or inputs.impute_absent_sessions) and not any(series.sessions for series in chosen):
+            raise UsageError(
+                "--joint-sessions needs the same series in at least two sessions; found only "
+                f"{some(own.name for own in chosen)}. Remove the flag, or widen the selection."
+                if joint
+                else "--impute-absent-sessions needs --joint-sessions, or (1 | subject) in --model."
+            )
         large = [series for series in chosen if len(series.maps) >= limits.OBSERVED]
         if small := [series for series in chosen if len(series.maps) < limits.OBSERVED]:
             few = some((f"{series.name} has {len(series.maps)} subjects" for series in small), 4)
@@ -162,99 +166,110 @@ class Dataset:
         self.check_meshes(series.kind for series in large)
         if inputs.variances:
             large = [series for series in large if series.entities.get("stat") != "variance"] or large
-        if not inputs.joint_sessions:
-            return [[series] for series in large]
-        groups = defaultdict(list)
-        for series in sorted(large, key=lambda member: _natural(member.entities.get("ses", ""))):
-            rest = frozenset((key, value) for key, value in series.entities.items() if key != "ses")
-            groups[rest, series.kind, "ses" in series.entities].append(series)
-        if all(len(group) == 1 for group in groups.values()):
-            raise UsageError(
-                "--joint-sessions needs the same series in at least two sessions; found only "
-                f"{some(series.name for series in large)}. Remove the flag, or widen the selection."
-            )
-        return list(groups.values())
+        return large
 
     def _covariates(
-        self, group: list[Series], subjects: list[str], options: Imputing, outline: Array | None, events: Events
+        self, series: Series, files: Mapping[str, File], options: Imputing, outline: Array | None, events: Events
     ) -> tuple[Array, list[str], Participants]:
-        deoutline, names = [], []
-        warn_of_visits(subjects, "Give each person one label, and each visit a ses- entity", events)
-        for series in group:
-            sessions = sessions_of(series.maps, subjects, series.entities)
-            found = read_participants(self.roots, subjects, self.known, sessions, events, self.inputs.missing_codes)
-            X, used = choose_covariates(found, options.covariates, options.model, events, outline)
-            deoutline.append(X)
-            names += used
-        return design(np.hstack(deoutline), len(subjects)), list(dict.fromkeys(names)), found.only(names)
+        rows, codes = list(files), self.inputs.missing_codes
+        warn_of_visits(
+            (file.subject for file in files.values()),
+            "Give each person one label, and each visit a ses- entity",
+            events,
+        )
+        if series.sessions:
+            visits = pd.DataFrame(
+                [(file.subject, file.entities["ses"]) for file in files.values()], rows, ["subject", SESSION]
+            )
+            found = read_visits(self.roots, visits, self.known, events, codes)
+        else:
+            found = read_participants(
+                self.roots, rows, self.known, sessions_of(files, rows, series.entities), events, codes
+            )
+        apart = bool(series.sessions) and not groups_by_subject(options.model)
+        X, names = choose_covariates(found, options.covariates, options.model, events, outline, apart)
+        return X, names, found
 
-    def _read(self, series: Series, space: MapSpace, subjects: list[str], threads: int, events: Events) -> MapSeries:
-        files, problems, sidecars = dict(series.maps), Problems(), {}
+    def _files(self, series: Series, events: Events, share: float) -> dict[str, File]:
+        """Every map to write, by its row's label."""
+        files, subjects = dict(series.maps), sorted({file.subject for file in series.maps.values()})
+        for own in series.sessions if self.inputs.impute_absent_sessions else ():
+            if len(own.maps) < share * len(subjects):
+                events.warn(
+                    f"Too few subjects have {own.name} for --min-coverage, so it is not imputed for the others."
+                )
+            elif absent := [subject for subject in subjects if subject not in own.maps]:
+                files |= {
+                    visit_label(subject, own.entities["ses"]): _for_subject(own.first, subject) for subject in absent
+                }
+                events.warn(
+                    f"{own.name} is wholly imputed for {some(absent)}, who have no such map. Their sidecars say "
+                    "WhollyImputed."
+                )
+        return dict(
+            sorted(files.items(), key=lambda item: (item[1].subject, session_order(item[1].entities.get("ses", ""))))
+        )
+
+    def _read(self, series: Series, space: MapSpace, files: dict[str, File], threads: int, events: Events) -> MapSeries:
+        problems, sidecars = Problems(), {}
         with problems.collect():
-            sidecars = {subject: read_sidecar(file) for subject, file in series.maps.items()}
+            sidecars = {row: read_sidecar(file) for row, file in series.maps.items()}
         if len(measures := {str(sidecar.get(MEASURE_KEY, "")) for sidecar in sidecars.values()}) == 1:
             series = replace(series, measure=measures.pop())
         with problems.collect():
             scans = scan_series(series, space, self.by_subject, self.inputs, threads, events)
         problems.raise_any()
-        if self.inputs.impute_absent_sessions and (absent := [one for one in subjects if one not in files]):
-            files = {subject: files.get(subject) or _for_subject(series.first, subject) for subject in subjects}
-            events.warn(
-                f"{series.name} is wholly imputed for {some(absent)}, who have no such map. Their sidecars say "
-                "WhollyImputed."
-            )
         return MapSeries(series, space, scans, sidecars, files)
 
     def cohort(
-        self, group: list[Series], options: Imputing, threads: int, effects: Sequence[MapSeries] = ()
+        self, series: Series, options: Imputing, threads: int, effect: MapSeries | None = None
     ) -> Cohort[MapSeries]:
-        """Read and check all that one cohort needs, and raise its problems together. Variances name their `effects`."""
-        inputs, events, problems = self.inputs, Events(list(self.events.items)), Problems()
-        subjects, parts, space = sorted({subject for series in group for subject in series.maps}), [], None
+        """Read and check all that one cohort needs, and raise its problems together. Variances name their `effect`."""
+        inputs, events, problems, space, maps = self.inputs, Events(list(self.events.items)), Problems(), None, None
+        files = self._files(series, events, options.min_coverage)
         with problems.collect():
-            space = effects[0].space if effects else self._space(group[0] if len(group) == 1 else _together(group))
-        for series in group:
+            space = effect.space if effect else self._space(series)
+            maps = self._read(series, space, files, threads, events)
+        with problems.collect():
+            outline = None if maps is None else (effect or maps).outline()
+            X, covariates, participants = self._covariates(series, files, options, outline, events)
+            dependence = dependence_of(participants, options.model, options.time, events)
+        if space:
             with problems.collect():
-                parts += [self._read(series, space, subjects, threads, events)] if space else []
-        with problems.collect():
-            outline = (effects or parts)[0].outline(subjects) if parts else None
-            X, covariates, participants = self._covariates(group, subjects, options, outline, events)
-        if space is None:
-            problems.raise_any()
-        assert space is not None
-        with problems.collect():
-            has_data = parts[0].observed > 0 if parts else np.ones(space.size, bool)
-            atlas = read_atlas(inputs.atlas, inputs.atlas_labels, space, has_data, events)
-            chosen = atlas.pick(inputs.roi) if inputs.roi else np.True_
-        with problems.collect():
-            allowed = read_mask(inputs.mask, space, events) if inputs.mask else np.True_
+                has_data = maps.observed > 0 if maps else np.ones(space.size, bool)
+                atlas = read_atlas(inputs.atlas, inputs.atlas_labels, space, has_data, events)
+                chosen = atlas.pick(inputs.roi) if inputs.roi else np.True_
+            with problems.collect():
+                allowed = read_mask(inputs.mask, space, events) if inputs.mask else np.True_
         problems.raise_any()
-        for part, effect in zip(parts, effects, strict=False):
-            part.effect = effect
-        if len(group) > 1:
-            order = ", ".join(series.entities["ses"] for series in group)
-            events.note(f"Sessions were imputed jointly, in the order {order}.")
-        settings = replace(settings_for(options), screen=inputs.rims != "trust", stream=int(bool(effects)))
-        known = covariates, participants, allowed, chosen
-        return Cohort(parts, subjects, atlas, X, settings, events, *known, rims=inputs.rims, prefix="sub-")
+        assert maps is not None
+        maps.effect, maps.by_session = effect, not groups_by_subject(options.model)
+        if series.sessions:
+            events.note(
+                "Sessions were imputed jointly, in the order "
+                f"{some((own.entities['ses'] for own in series.sessions), 20)}."
+            )
+        settings = replace(settings_for(options), screen=inputs.rims != "trust", stream=int(bool(effect)))
+        known = covariates, participants.only(covariates), allowed, chosen
+        return Cohort(maps, atlas, X, settings, events, *known, rims=inputs.rims, dependence=dependence, prefix="sub-")
 
     def cohorts(self, options: Imputing, threads: int) -> list[Cohort[MapSeries]]:
         problems, cohorts = Problems(), []
         if (self.inputs.roi or self.inputs.atlas_labels) and not self.inputs.atlas:
             raise UsageError("--roi and --atlas-labels need --atlas.")
-        for group in self.groups():
+        for series in self.series(options.model):
             with problems.collect():
-                variances = [variance_series(series, self.by_subject) for series in group if self.inputs.variances]
-                cohorts.append(self.cohort(group, options, threads))
+                variances = self.inputs.variances and variance_series(series, self.by_subject)
+                cohorts.append(self.cohort(series, options, threads))
                 if variances:
                     on_log_scale = replace(options, transform="log", bounds=None)
-                    cohorts.append(self.cohort(variances, on_log_scale, threads, cohorts[-1].parts))
+                    cohorts.append(self.cohort(variances, on_log_scale, threads, cohorts[-1].measure))
         problems.raise_any()
         return cohorts
 
     def chosen_subjects(self, cohorts: list[Cohort]) -> set[str]:
         """Whose files this job writes."""
-        everyone = {subject for cohort in cohorts for subject in cohort.subjects}
+        everyone = {file.subject for cohort in cohorts for file in cohort.measure.files.values()}
         subjects = self.labels(self.inputs.participant_label, "--participant-label") or everyone
         if subjects - everyone:
             raise NothingMatched(

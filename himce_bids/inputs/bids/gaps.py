@@ -162,7 +162,7 @@ def scan_series(
 
     def scan(subject: str) -> ScannedMap:
         file = series.maps[subject]
-        choice = masks_for(file, files[subject], space) if masked else MaskChoice([])
+        choice = masks_for(file, files[file.subject], space) if masked else MaskChoice([])
         if inputs.missing == "mask" and not choice.masks:
             raise DataError(
                 f"--missing mask needs a brain mask for {file.path}, which has none. Name the dataset that holds "

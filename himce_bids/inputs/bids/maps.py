@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...cohort.coverage import Reason
 from ...cohort.measure import UNBOUNDED, Measure
 from ...engine.transforms import Support
 from ...formats.files import derived_extension, split_extension
@@ -26,6 +27,7 @@ class MapSeries(Measure):
     sidecars: dict[str, dict[str, Any]]
     files: dict[str, File]
     effect: "MapSeries | None" = None
+    by_session: bool = False  # whether stacked sessions are reported apart
     overshoot = 0.25  # resampling leaves a little
 
     def __post_init__(self) -> None:
@@ -40,10 +42,31 @@ class MapSeries(Measure):
     def seen(self, subject: str) -> Array:
         return self.scans[subject].seen if subject in self.scans else np.zeros(self.space.size, bool)
 
-    def outline(self, subjects: list[str]) -> Array:
+    def outline(self) -> Array:
         """The count of each subject's observed locations, and then its values at a few."""
-        samples = (self.scans[one].sample if one in self.scans else np.full(SAMPLED, np.nan) for one in subjects)
-        return np.c_[[self.seen(subject).sum() for subject in subjects], list(samples)]
+        samples = (self.scans[one].sample if one in self.scans else np.full(SAMPLED, np.nan) for one in self.subjects)
+        return np.c_[[self.seen(subject).sum() for subject in self.subjects], list(samples)]
+
+    def label(self, subject: str) -> str:
+        return subject if self.series.sessions else self.files[subject].subject
+
+    def rows_of(self, session: Series) -> list[str]:
+        wanted = session.entities.get("ses")
+        return [row for row, file in self.files.items() if not self.series.sessions or file.entities["ses"] == wanted]
+
+    def views(self) -> "list[MapSeries]":
+        found = []
+        for session in self.series.sessions if self.by_session else ():
+            files = {row: self.files[row] for row in self.rows_of(session)}
+            view = MapSeries(
+                session, self.space, {row: self.scans[row] for row in files if row in self.scans}, self.sidecars, files
+            )
+            whole = (view.observed == len(files)) & np.isin(
+                self.reasons, [Reason.IMPUTED, Reason.LOW_COVERAGE, Reason.OUTSIDE_ROI]
+            )
+            view.reasons, view.locations = np.where(whole, np.uint8(Reason.COMPLETE), self.reasons), self.locations
+            found.append(view)
+        return found or [self]
 
     def masks(self, subject: str) -> list[File]:
         return self.scans[subject].masks if subject in self.scans else []

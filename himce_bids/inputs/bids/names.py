@@ -15,6 +15,8 @@ DATATYPES = ("anat", "func", "dwi", "perf", "pet", "fmap")
 _NUMBERED = ("run", "echo", "flip", "inv", "split", "chunk", "cohort", "res")
 # The entities that tell one subject's acquisitions apart.
 ACQUISITION = ("ses", "task", "acq", "ce", "trc", "rec", "dir", "run", "echo", "part")
+# Labels that a study's sites or scanners give in different ways to the same measurement.
+JOINED = ("ses", "acq", "ce", "rec", "dir", "run", "datatype")
 _LONG = {
     "subject": "sub",
     "session": "ses",

@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from ...cohort.design.participants import Participants
+from ...cohort.design.visits import with_visits
 from ...formats.tables import Table, read_table
 from ...runtime.errors import DataError
 from ...runtime.events import Events
@@ -43,6 +44,7 @@ def read_participants(
     sessions: Mapping[str, str],
     events: Events,
     codes: Sequence[float] | None = None,
+    timed: bool = False,
 ) -> Participants:
     """Join the roots' sessions, participants and phenotype tables; the first to have a column gives it.
 
@@ -52,7 +54,7 @@ def read_participants(
     for root in roots if sessions else ():
         tables = [root / "sessions.tsv", *(root / f"sub-{one}" / f"sub-{one}_sessions.tsv" for one in sessions)]
         described = {name: entry for path in tables for name, entry in column_descriptions(path, events).items()}
-        skipped = "participant_id", "acq_time"
+        skipped = "participant_id", None if timed else "acq_time"
         add_columns(found, *_sessions_table(root, sessions, events), events, skipped, described=described)
     main = [path for root in roots if (path := root / "participants.tsv").is_symlink() or path.exists()]
     for path in main:
@@ -66,3 +68,27 @@ def read_participants(
             except DataError as error:
                 events.warn(f"A table was not used: {error}")
     return found
+
+
+def read_visits(
+    roots: Sequence[Path], visits: pd.DataFrame, known: Sequence[str], events: Events, codes: Sequence[float] | None
+) -> Participants:
+    """With a row for each of the `visits`, which have a subject and a session. All first visits are read together, and
+    so on."""
+    parts, whole = [], Participants(pd.DataFrame(), codes=codes)
+    for _, own in visits.groupby(visits.groupby("subject").cumcount()):
+        found = read_participants(roots, list(own["subject"]), known, dict(own.to_numpy()), events, codes, timed=True)
+        parts.append(found.frame.set_axis(own.index))
+        for name in ("sources", "unreadable", "descriptions", "remarks"):
+            setattr(
+                whole, name, getattr(found, name) | {key: value for key, value in getattr(whole, name).items() if value}
+            )
+        whole.cells |= {name: whole.cells.get(name, cells).combine_first(cells) for name, cells in found.cells.items()}
+        whole.main, whole.order = whole.main or found.main, whole.order or found.order
+        whole.unlisted = found.unlisted | whole.unlisted
+    whole.frame = pd.concat(parts).reindex(visits.index)
+    if "acq_time" in whole.frame:
+        dates = pd.to_datetime(whole.frame["acq_time"].astype(str), format="ISO8601", errors="coerce", utc=True)
+        whole.frame["acq_time"] = (dates - dates.groupby(visits["subject"]).transform("min")).dt.total_seconds() / 86400
+        events.note("acq_time counts the days since each subject's first visit.")
+    return with_visits(whole, visits, events)

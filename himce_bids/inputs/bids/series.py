@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ...cohort.design.visits import visit_label
 from ...formats.bundles import is_column
 from ...formats.maps import MapSpace
 from ...formats.spaces import open_space
@@ -19,8 +20,9 @@ from ...runtime.text import alphanumeric
 from ..producers import Producer, is_known_suffix, measure_named, producer_of
 from .atlas import own_file
 from .layout import MAP_EXTENSIONS
-from .names import File
+from .names import JOINED, File
 from .queries import Query, matches_file
+from .sessions import name_across
 
 NATIVE_SPACES = {
     "t1w",
@@ -42,8 +44,6 @@ NATIVE_SPACES = {
     "asl",
     "aslref",
 }
-# Labels that a study's sites or scanners give in different ways to the same measurement.
-JOINED = ("ses", "acq", "ce", "rec", "dir", "run", "datatype")
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,7 @@ class Series:
     maps: dict[str, File]
     twins: list[File] = field(default_factory=list)  # further files of subjects in `maps`
     name: str = ""
+    sessions: Sequence["Series"] = ()  # where `maps` holds all their visits
     measure: str = ""  # what imported maps hold, if their names do not say
     effect: str = ""  # for variance maps that are completed with a series of effects, its name
 
@@ -121,7 +122,7 @@ def is_native(series: Series) -> bool:
     return series.first.identity.get("space", "").lower() in NATIVE_SPACES
 
 
-def _explain_splits(chosen: Sequence[Series], events: Events) -> None:
+def _explain_splits(chosen: Sequence[Series], joint: bool, events: Events) -> None:
     """Name the labels across which maps were joined, and those that split what may be one cohort."""
     for series in chosen:
         if keys := _differing(list(series.maps.values())):
@@ -129,7 +130,7 @@ def _explain_splits(chosen: Sequence[Series], events: Events) -> None:
                 f"The maps of {series.name} differ in {' and '.join(keys)}, but each subject has one, so they were "
                 f"joined. To keep them apart, choose with --select {keys[0]}=VALUE."
             )
-    for key in dict.fromkeys(key for series in chosen for key in series.entities):
+    for key in dict.fromkeys(key for series in chosen for key in series.entities if key != "ses" or not joint):
         families: dict[Any, list[Series]] = defaultdict(list)
         for series in chosen:
             families[frozenset(item for item in series.entities.items() if item[0] != key), series.kind].append(series)
@@ -171,7 +172,7 @@ def _name_all(chosen: list[Series]) -> list[Series]:
 
 
 def select_series(
-    root: Path, files: Sequence[File], queries: Sequence[Query], join: Sequence[str], events: Events
+    root: Path, files: Sequence[File], queries: Sequence[Query], join: Sequence[str], joint: bool, events: Events
 ) -> list[Series]:
     """The series that match any query; of those, known scalar maps in a shared space if there are any."""
     not_maps = ("mask", "brainmask", "dseg")
@@ -214,7 +215,7 @@ def select_series(
                 "choose with --select."
             )
     named = _name_all(chosen)
-    _explain_splits(named, events)
+    _explain_splits(named, joint, events)
     return named
 
 
@@ -246,6 +247,8 @@ def space_of(series: Series, inputs: Inputs) -> MapSpace:
 
 
 def variance_series(series: Series, files: Mapping[str, Sequence[File]]) -> Series:
+    if series.sessions:
+        return stacked([variance_series(own, files) for own in series.sessions])
     maps = {}
     for subject, effect in series.maps.items():
         wanted = effect.identity | {"stat": "variance"}
@@ -259,3 +262,17 @@ def variance_series(series: Series, files: Mapping[str, Sequence[File]]) -> Seri
         )
     entities, name = series.entities | {"stat": "variance"}, series.name.replace("_measure-effect", "")
     return replace(series, entities=entities, maps=maps, name=f"{name}_measure-variance", effect=series.name)
+
+
+def stacked(sessions: Sequence[Series]) -> Series:
+    """One series with a map for each visit."""
+    first = sessions[0]
+    if len(sessions) == 1:
+        return first
+    maps = {visit_label(subject, own.entities["ses"]): file for own in sessions for subject, file in own.maps.items()}
+    entities = {
+        key: value for key, value in first.entities.items() if all(own.entities.get(key) == value for own in sessions)
+    }
+    return replace(
+        first, entities=entities, maps=maps, name=name_across([own.name for own in sessions]), sessions=sessions
+    )

@@ -9,17 +9,29 @@ import numpy as np
 import pandas as pd
 
 from ...cohort.design.participants import Participants
+from ...cohort.design.visits import SESSION, visit_label, with_visits
 from ...cohort.measure import ArrayMeasure
 from ...formats.tables import Table, read_table
 from ...runtime import limits
 from ...runtime.arrays import Array
 from ...runtime.errors import DataError, UsageError, some
 from ...runtime.events import Events
+from ...runtime.text import fold
 from ...spaces.space import Atlas
 from ...spaces.table import TableSpace
 from ..producers import known_ranges
 from .placeholders import CODES, without_codes, without_zeros
-from .subjects import ID_NAMES, add_columns, add_subject_table, column_descriptions, subjects_named, warn_of_visits
+from .subjects import (
+    ID_NAMES,
+    SESSION_NAMES,
+    add_by_visit,
+    add_columns,
+    bare,
+    column_descriptions,
+    session_column,
+    subjects_named,
+    warn_of_visits,
+)
 
 
 @dataclass(frozen=True)
@@ -34,6 +46,8 @@ class ColumnRoles:
     covariate_table: Path | None = None
     decimal: str | None = None
     exclude_participant: Sequence[str] = ()
+    session: str | None = None
+    impute_absent_sessions: bool = False
     missing: str = "auto"
     missing_codes: Sequence[float] | None = None
 
@@ -141,6 +155,43 @@ def _split(names: Sequence[str], separator: str) -> pd.DataFrame:
     return places
 
 
+def _by_visit(
+    table: Table,
+    ids: pd.Series,
+    key: str | None,
+    session: str | None,
+    place: list[str],
+    columns: ColumnRoles,
+    events: Events,
+) -> tuple[Table, pd.Series, pd.DataFrame | None]:
+    """The table, perhaps with a row for each missed visit; its rows' labels; and each label's subject and session."""
+    if not session:
+        if columns.impute_absent_sessions:
+            raise UsageError("--impute-absent-sessions needs --session, the column that names the visit.")
+        warn_of_visits(ids, "Give each person one label, and name the visit with --session", events)
+        return table, ids, None
+    if not key or session in (key, *place):
+        raise UsageError("--session needs --id, and a column that has no other part.")
+    frame = table.frame
+    seen = pd.crosstab(ids, _required(table, session, frame[session])) > 0
+    if columns.impute_absent_sessions:
+        if len(rare := seen.columns[seen.mean() < 0.5]):
+            events.warn(f"Under half of the subjects have session {some(rare)}, so it is not imputed for the others.")
+        absent = seen.drop(columns=rare).stack().loc[lambda has: ~has].index.to_frame(index=False, name=[key, session])
+        by_subject = frame.replace("", np.nan).groupby(ids)
+        kept = [
+            name
+            for name in frame
+            if name in place or (by_subject[name].nunique().max() <= 1 and name not in columns.values)
+        ]
+        added = by_subject[kept].first().loc[absent[key]].reset_index(drop=True).assign(**absent)
+        frame = pd.concat([frame, added.set_axis(frame.index.max() + 1 + added.index)]).fillna("")
+        events.note(f"Rows were added for {len(added):,} missed visits.")
+    visits = pd.DataFrame({"subject": frame[key], SESSION: frame[session].map(lambda cell: bare(cell, "ses"))})
+    labels = visit_label(visits["subject"], visits[SESSION])
+    return replace(table, frame=frame), labels, visits.set_axis(labels.to_numpy()).drop_duplicates()
+
+
 def read_layout(
     path: Path, columns: ColumnRoles, covariates: Sequence[str], events: Events, carry: bool = True
 ) -> Layout:
@@ -173,12 +224,15 @@ def read_layout(
         )
     if key is None:
         events.warn(f"{path.name} has no column of identifiers, so each row is a subject. Name one with --id.")
+    session = table.require(columns.session, "--session") if columns.session else None
+    if key and not session and pd.concat([ids.rename(".id"), table.frame[place]], axis=1).duplicated().any():
+        session = session_column(table, key)
+    table, ids, visits = _by_visit(table, ids, key, session, place, columns, events)
     covariate_columns = [found for name in covariates if (found := table.find(name))]
-    warn_of_visits(ids, "Give each person one label, and name the visit with --position", events)
     constant = (table.frame.replace("", np.nan).groupby(ids).nunique() <= 1).all()
     carried = list(constant.index[constant]) if place and carry and ids.duplicated().any() else []
     names = _value_columns(
-        table, columns, [key or "", *place, *covariate_columns, *carried * (not columns.values)], events
+        table, columns, [key or "", session or "", *place, *covariate_columns, *carried * (not columns.values)], events
     )
 
     frame = table.frame.replace("", np.nan).assign(
@@ -192,11 +246,13 @@ def read_layout(
         line = frame.index[twice][0]
         raise DataError(
             f"{path}, line {line}: {ids[line]} already has a row{' for this block and position' * bool(place)}"
-            ". Remove repeats; for a long table, name what tells rows apart with --block and --position."
+            ". Remove repeats, or name what tells rows apart with --session, --block and --position."
         )
     if len(subjects) > limits.SUBJECTS:
         raise DataError(f"{path} has more than the limit of {limits.SUBJECTS:,} subjects. Split it.")
-    participants = Participants(pd.DataFrame(index=pd.Index(subjects, dtype=object)), codes=columns.missing_codes)
+    participants = Participants(
+        pd.DataFrame(index=pd.Index(subjects, dtype=object)), codes=columns.missing_codes, identifier=key or ""
+    )
     rest = [name for name in table.frame if name not in (key, *place, *names)]
     varying = (frame[rest].groupby(ids).nunique() > 1).mean() > 0.5
     if others := [name for name in rest if varying[name] and name not in covariate_columns]:
@@ -204,7 +260,11 @@ def read_layout(
         rest = [name for name in rest if name not in others]
     add_columns(participants, replace(table, frame=table.frame[rest]), ids, events)
     if columns.covariate_table:
-        add_subject_table(participants, columns.covariate_table, {}, list(subjects), events, True, hints)
+        add_by_visit(participants, columns.covariate_table, visits, events, hints)
+    if visits is not None:
+        if session and fold(session) in map(fold, SESSION_NAMES):  # it becomes the factor
+            participants.frame = participants.frame.drop(columns=session, errors="ignore")
+        participants = with_visits(participants, visits, events)
 
     text = pd.DataFrame({name: table.frame[name] if name == key else table.as_read(name) for name in table.frame})
     frame, text, n = frame.reset_index(drop=True), text.reset_index(drop=True), len(subjects)
@@ -231,7 +291,10 @@ def read_layout(
                     if name in rest and constant[name]
                 }
             )
-            text = pd.concat([text, added.assign(**{str(key): subjects[i]})], ignore_index=True)
+            text = pd.concat(
+                [text, added.assign(**{str(key): table.frame[key].groupby(subject).first().to_numpy()[i]})],
+                ignore_index=True,
+            )
             frame = frame.reindex(text.index)
             subject = np.r_[subject, i]
         measures = [
@@ -260,5 +323,5 @@ def read_layout(
         codes,
         list(block_names),
         places[position].to_numpy(float) if position else None,
-        replace(columns, id=key, values=names),
+        replace(columns, id=key, values=names, session=session),
     )

@@ -201,3 +201,18 @@ def add_subject_table(
     session = table.find(*SESSION_NAMES[:1])
     keep = owners.isin(found.frame.index) & (_in_sessions(table.frame[session], owners, sessions) if session else True)
     add_columns(found, table, owners.where(keep), events, (key, session), complete)
+
+
+def add_by_visit(
+    found: Participants, path: Path, visits: pd.DataFrame | None, events: Events, keys: Sequence[str]
+) -> None:
+    """Join a table with a row for each subject, or for each visit."""
+    if visits is None:
+        return add_subject_table(found, path, {}, list(found.frame.index), events, True, keys)
+    parts, before = [], list(found.frame)
+    for _, own in visits.groupby(visits.groupby("subject").cumcount()):
+        part = replace(found, frame=found.frame.loc[own.index, before].set_axis(own["subject"]), cells={})
+        add_subject_table(part, path, dict(own.to_numpy()), list(visits["subject"]), events, True, keys)
+        parts.append((part.frame.set_axis(own.index), pd.DataFrame(part.cells, own["subject"]).set_axis(own.index)))
+    found.frame, cells = (pd.concat(frames).reindex(found.frame.index) for frames in zip(*parts, strict=True))
+    found.cells |= dict(cells)

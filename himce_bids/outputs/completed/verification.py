@@ -1,7 +1,8 @@
 """Before the group level pools a run: are its files, and the inputs behind them, still the same?"""
 
 import os
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -31,8 +32,13 @@ def _refuse(command: Sequence[str], whose: str, damaged: Sequence[Path]) -> None
         )
 
 
-def _check_subject(sample: StoredMaps, source: Path | None, subject: str, events: Events) -> None:
-    names, sums = _pooled_files(sample, subject), read_checksums(sample.out, f"sub-{subject}")
+def _check_subject(
+    sample: StoredMaps, source: Path | None, rows: Mapping[str, list[str]], subject: str, events: Events
+) -> None:
+    names, sums = (
+        [name for row in rows[subject] for name in _pooled_files(sample, row)],
+        read_checksums(sample.out, f"sub-{subject}"),
+    )
     if sample.record.format_version == 1:
         lost = [
             sample.out / name for name in names if name.startswith("derivatives") and not (sample.out / name).exists()
@@ -79,4 +85,9 @@ def check_subjects(
     """With the input dataset as `source`, check it and what pooling reads; without, all of the subjects' output."""
     if sample.record.format_version == 1:
         events.note("This output has format 1, without checksums, so files that were changed would go unnoticed.")
-    for_subjects(partial(_check_subject, sample, source, events=events), subjects, partial(in_threads, threads=threads))
+    rows = defaultdict(list)
+    for row in subjects:
+        rows[sample.sources[row][0]].append(row)
+    for_subjects(
+        partial(_check_subject, sample, source, rows, events=events), rows, partial(in_threads, threads=threads)
+    )

@@ -25,15 +25,16 @@ INDEX_BYTES, INDEX_SHARES = 60, 2
 
 def checkpoint_bytes(cohorts: Iterable[Cohort]) -> int:
     return sum(
-        part.gap_count * np.dtype(cohort.dtype).itemsize * (max(cohort.settings.m, CHAINS) + REHEARSED * CHAINS)
+        cohort.measure.gap_count
+        * np.dtype(cohort.dtype).itemsize
+        * (max(cohort.settings.m, CHAINS) + REHEARSED * CHAINS)
         for cohort in cohorts
-        for part in cohort.parts
     )
 
 
 def memory_mb(cohort: Cohort, resources: Resources) -> int:
-    gaps, width = sum(part.gap_count for part in cohort.parts), np.dtype(cohort.dtype).itemsize
-    columns = sum(len(part.locations) for part in cohort.parts)
+    gaps, width = cohort.measure.gap_count, np.dtype(cohort.dtype).itemsize
+    columns = len(cohort.measure.locations)
     buffers = (
         len(cohort.subjects) * columns * width,
         gaps * width * CHAINS * REHEARSED,

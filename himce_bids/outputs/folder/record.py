@@ -1,7 +1,7 @@
 """logs/run.json: what an output folder belongs to and holds. It is parsed here and nowhere else.
 
 Format 2 added checksums, compact storage, the reason code 8, and rims: the value 2 in imputed masks,
-and the desc-rim maps. Format 3 added a table's checksums, design and roles of columns.
+and the desc-rim maps. Format 3 added a table's checksums, design and roles of columns, and related rows.
 """
 
 import hashlib
@@ -31,7 +31,9 @@ class SeriesRecord:
     """What the group level needs to know of a series. A table's measures have no maps.
 
     `maps` holds each subject's path below an imputation's folder, `design` its row of the imputation model, and
-    `regions` the atlas's names by label. A series of variances names its `effect` series.
+    `regions` the atlas's names by label. A series of variances names its `effect` series. `units` numbers
+    the independent units, if subjects were related. `quality` names the QC files, if it shares them with other
+    sessions.
     """
 
     entities: dict[str, str] = field(default_factory=dict)
@@ -43,6 +45,8 @@ class SeriesRecord:
     design: dict[str, list[float]] = field(default_factory=dict)
     regions: dict[str, str] = field(default_factory=dict)
     effect: str = ""
+    units: dict[str, int] = field(default_factory=dict)
+    quality: str = ""
 
 
 @dataclass(frozen=True)
@@ -96,6 +100,11 @@ class RunRecord:
     @property
     def settings(self) -> dict[str, Any]:
         return {key: value for key, value in self.identity.items() if key != "series"}
+
+    @property
+    def quality(self) -> list[str]:
+        """The names of the sets of QC files."""
+        return list(dict.fromkeys(series.quality or name for name, series in self.series.items()))
 
     @property
     def subjects(self) -> list[str]:

@@ -46,17 +46,17 @@ class TableWriter(Writer):
             "columns": {key: str(value) for key, value in asdict(self.columns).items() if key != "covariate_table"},
         }
         files = [*self.groups["table"].files, *REPORT_FILES, *self.quality_files, *map(checksum_file, ("table", QC))]
-        series = {part.name: series_record(cohort, part) for cohort in self.cohorts for part in cohort.parts}
+        series = {own.measure.name: series_record(own, {row: row for row in own.subjects}) for own in self.cohorts}
         extra = self.columns.covariate_table
         roles = asdict(self.layout.roles) | {"covariate_table": extra and str(extra.resolve())}
         return RunRecord(identity, self.m, files, series, roles=roles)
 
     def output_bytes(self) -> int:
-        return (self.m + 1) * (len(self._text) + 20 * sum(cohort.parts[0].gap_count for cohort in self.cohorts))
+        return (self.m + 1) * (len(self._text) + 20 * sum(cohort.measure.gap_count for cohort in self.cohorts))
 
     def write(self, imputed: Imputed, pending: set[str], workspace: Workspace) -> None:
         """The original as imputation 0, then each completed table."""
-        layout, locations = self.layout, imputed.cohort.locations
+        layout, locations = self.layout, imputed.cohort.measure.locations
         cells = layout.measures[self.cohorts.index(imputed.cohort)]
         for i, j, draws in imputed.completion.cells(np.arange(len(layout.subjects))):
             headers, rows = cells.headers[locations[j]], cells.rows[i, locations[j]]

@@ -34,6 +34,7 @@ def _digests(cohort: Cohort, part: MapSeries) -> dict[str, Any]:
     sample = np.arange(0, part.space.size, part.space.size // 5000 + 1)
     return {
         "covariate values": _digest(cohort.X.round(8) + 0.0),
+        **({"related rows": _digest(own.groups, np.array(own.times, float))} if (own := cohort.dependence) else {}),
         "atlas": _digest(cohort.atlas.labels),
         "grid or mesh": _digest(part.space.coordinates(sample).round(3) + 0.0),
         "mask or ROIs": _digest(part.reasons),
@@ -45,8 +46,11 @@ def _digests(cohort: Cohort, part: MapSeries) -> dict[str, Any]:
 class MapWriter(Writer):
     def __init__(self, copies: Copies, cohorts: list[Cohort[MapSeries]], subjects: set[str], inputs: Inputs) -> None:
         self.out, self.copies, self.cohorts, self.subjects, self.inputs = copies.out, copies, cohorts, subjects, inputs
-        self.parts = {part: cohort for cohort in cohorts for part in cohort.parts}
-        self.masks = mask_uses(self.parts)
+        self.parts = {cohort.measure: cohort for cohort in cohorts}
+        self.masks, self._scans = mask_uses(self.parts), defaultdict(list)
+        for part in self.parts:
+            for row, scan in part.scans.items():
+                self._scans[part.files[row].subject].append(scan)
         self.groups = {
             f"sub-{subject}": Checksummed(stored(files, copies.compact), self._sources(subject))
             for subject, files in self._subject_files(copies.compact).items()
@@ -55,8 +59,8 @@ class MapWriter(Writer):
 
     def _subject_files(self, compact: bool) -> dict[str, list[str]]:
         files: dict[str, list[str]] = defaultdict(list)
-        for subject, file in (item for part in self.parts for item in part.files.items()):
-            files[subject] += map_files(file, compact)
+        for file in (file for part in self.parts for file in part.files.values()):
+            files[file.subject] += map_files(file, compact)
         for mask, _ in self.masks:
             files[mask.subject] += mask_files(mask)
         return files
@@ -69,7 +73,7 @@ class MapWriter(Writer):
 
     def _sources(self, subject: str) -> dict[str, str]:
         """The checksums of a subject's maps and masks."""
-        root, scans = self.inputs.bids_dir, [part.scans[subject] for part in self.parts if subject in part.scans]
+        root, scans = self.inputs.bids_dir, self._scans[subject]
         return {
             (path.relative_to(root) if path.is_relative_to(root) else path.absolute()).as_posix(): digest
             for scan in scans
@@ -83,9 +87,18 @@ class MapWriter(Writer):
         }
         identity |= {"compact": compact, "series": {part.name: _digests(own, part) for part, own in self.parts.items()}}
         for part, cohort in self.parts.items():
-            maps = {subject: str(file.relative) for subject, file in part.files.items()}
-            about = {name: getattr(part.series, name) for name in ("entities", "kind", "effect")}
-            series[part.name] = series_record(cohort, part, qc_extension=part.qc_extension, maps=maps, **about)
+            sessions = part.series.sessions or [part.series]
+            for own in sessions:
+                files = {row: part.files[row] for row in part.rows_of(own)}
+                series[own.name] = series_record(
+                    cohort,
+                    {row: file.subject for row, file in files.items()},
+                    maps={file.subject: str(file.relative) for file in files.values()},
+                    qc_extension=part.qc_extension,
+                    joint_with=[other.name for other in sessions if other is not own],
+                    quality="" if part.by_session else part.name,
+                    **{name: getattr(own, name) for name in ("entities", "kind", "effect")},
+                )
         derivatives, meshes = ([str(path.resolve()) for path in own] for own in (inputs.derivatives, inputs.meshes))
         return RunRecord(identity, self.copies.m, self._files(compact), series, derivatives=derivatives, meshes=meshes)
 
@@ -98,28 +111,25 @@ class MapWriter(Writer):
             mask = size // (1 if extension in (".nii", ".hdr") else 30)
             draws, copies = part.gap_count * width * m // len(part.files), 0 if compact else m
             each = (copies + 1) * kept * width + max(copies, 1) * (mask + 3 * 4096) + draws * compact
-            total += len(self.subjects & set(part.files)) * int(each)
+            total += sum(file.subject in self.subjects for file in part.files.values()) * int(each)
         return total
 
     def write(self, imputed: Imputed, pending: set[str], workspace: Workspace) -> None:
-        cohort, threads = imputed.cohort, workspace.threads(imputed.cohort)
-        ties = {part: learn_coupling(part.effect, part, cohort.subjects) for part in cohort.parts if part.effect}
+        cohort, part, threads = imputed.cohort, imputed.cohort.measure, workspace.threads(imputed.cohort)
+        ties = part.effect and learn_coupling(part.effect, part, cohort.subjects)
 
         def write(item: tuple[int, tuple[Array, Array]]) -> None:
-            subject = cohort.subjects[item[0]]
-            for part in (part for part in cohort.parts if subject in part.files):
-                place, (locations, draws) = (part.files[subject], part.read(subject)), part.draws_of(*item[1])
-                if part.effect and len(locations):
-                    effects = self.copies.draws_at(part.effect.files[subject], part.space, locations)
-                    span = (scan.low, scan.high) if (scan := part.scans.get(subject)) else part.span
-                    draws = ties[part].apply(item[0], locations, effects, draws, span)
-                write_completed(
-                    self.copies, *place, locations, draws, part.seen(subject), part.sidecars.get(subject, {})
-                )
-                if len((rim := imputed.screened.rim(part, subject)).cells):
-                    write_rim(self.out, *place, rim)
+            row, locations, draws = cohort.subjects[item[0]], part.locations[item[1][0]], item[1][1]
+            place = part.files[row], part.read(row)
+            if ties and len(locations):
+                effects = self.copies.draws_at(part.effect.files[row], part.space, locations)
+                span = (scan.low, scan.high) if (scan := part.scans.get(row)) else part.span
+                draws = ties.apply(item[0], locations, effects, draws, span)
+            write_completed(self.copies, *place, locations, draws, part.seen(row), part.sidecars.get(row, {}))
+            if len((rim := imputed.screened.rim(row)).cells):
+                write_rim(self.out, *place, rim)
 
-        rows = [i for i, subject in enumerate(cohort.subjects) if f"sub-{subject}" in pending]
+        rows = [i for i, row in enumerate(cohort.subjects) if f"sub-{part.files[row].subject}" in pending]
         with workspace.progress("Writing maps", len(rows)) as advance:
             drawn = imputed.completion.by_subject(rows, Spill(workspace.resources.share, workspace.scratch))
             for _ in in_threads(write, drawn, threads):

@@ -1,13 +1,12 @@
 """What the participant level needs to know of an output, whatever its kind."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ...cohort.cohort import Cohort
-from ...cohort.measure import Measure
 from ...imputation.impute import Imputed, Workspace
 from ..folder.names import qc_files
 from ..folder.record import RunRecord, SeriesRecord
@@ -42,7 +41,7 @@ class Writer(ABC):
 
     @property
     def quality_files(self) -> list[str]:
-        parts = (part for cohort in self.cohorts for part in cohort.parts)
+        parts = (part for cohort in self.cohorts for part in cohort.measure.views())
         return [name for part in parts for name in qc_files(part.name, getattr(part, "qc_extension", None))]
 
     @abstractmethod
@@ -50,11 +49,13 @@ class Writer(ABC):
         """The last step, after the report. Returns further lines for the terminal."""
 
 
-def series_record(cohort: Cohort, part: Measure, **more: Any) -> SeriesRecord:
+def series_record(cohort: Cohort, labels: Mapping[str, str], **more: Any) -> SeriesRecord:
+    """Of some rows, under the `labels` that the record gives them."""
+    rows = {labels[row]: i for i, row in enumerate(cohort.subjects) if row in labels}
     return SeriesRecord(
-        joint_with=[other.name for other in cohort.parts if other is not part],
         covariates=list(cohort.covariates),
-        design=dict(zip(cohort.subjects, cohort.X.tolist(), strict=True)),
+        design={label: cohort.X[i].tolist() for label, i in rows.items()},
+        units={label: int(cohort.dependence.groups[0, i]) for label, i in rows.items()} if cohort.dependence else {},
         regions={str(label): name for label, name in cohort.atlas.names.items()},
         **more,
     )

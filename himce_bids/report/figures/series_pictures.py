@@ -33,13 +33,14 @@ def series_pictures(
     worst = np.flatnonzero(lacking >= max(lacking.max() / 2, 1))
     cohort, examples = coverage_layers(part.observed, n, part.reasons, _middle(space, worst)), {}
     pictures = {"coverage": brain_pictures.picture(views(space, has_data, lacking, 6), cohort, behind)}
-    gaps = np.array([np.count_nonzero(part.holds(hole)) for hole in imputed.completion.plan.wanted])
+    gaps = np.array([len(hole) for hole in imputed.completion.plan.wanted])
+    gaps *= np.isin(imputed.cohort.subjects, part.subjects) & ~imputed.cohort.measure.absent
     for i, drawn in imputed.completion.by_subject([i for i in np.argsort(-gaps, kind="stable")[:EXAMPLES] if gaps[i]]):
-        subject, (locations, draws) = imputed.cohort.subjects[i], part.draws_of(*drawn)
+        subject, locations, draws = imputed.cohort.subjects[i], part.locations[drawn[0]], drawn[1]
         if len(locations):
             before = np.where(part.seen(subject), part.values(subject), np.nan)
             layers = example_layers(before, locations, draws, part.units, _middle(space, locations))
-            examples[imputed.cohort.prefix + subject] = layers
+            examples[imputed.cohort.prefix + part.label(subject)] = layers
             shown = views(space, has_data, np.bincount(locations, minlength=space.size), 5)
             pictures[f"example{len(examples)}"] = brain_pictures.picture(shown, layers, behind)
     return pictures, list(examples), viewer_data(space, has_data, {"The cohort": cohort} | examples, behind)

@@ -22,6 +22,14 @@ REFERENCES = {
     "levels. J Bus Econ Stat 1(4).",
     "Bullmore et al., 1999": "Bullmore ET, et al. (1999). Global, voxel, and cluster tests, by theory and permutation, "
     "for a difference between two groups of structural MR images of the brain. IEEE Trans Med Imaging 18(1).",
+    "Liang and Zeger, 1986": "Liang KY, Zeger SL (1986). Longitudinal data analysis using generalized linear "
+    "models. Biometrika 73(1).",
+    "Bell and McCaffrey, 2002": "Bell RM, McCaffrey DF (2002). Bias reduction in standard errors for linear "
+    "regression with multi-stage samples. Survey Methodology 28(2).",
+    "Pustejovsky and Tipton, 2018": "Pustejovsky JE, Tipton E (2018). Small-sample methods for cluster-robust "
+    "variance estimation and hypothesis testing in fixed effects models. J Bus Econ Stat 36(4).",
+    "Cameron et al., 2008": "Cameron AC, Gelbach JB, Miller DL (2008). Bootstrap-based improvements for "
+    "inference with clustered errors. Rev Econ Stat 90(3).",
     "Smith and Nichols, 2009": "Smith SM, Nichols TE (2009). Threshold-free cluster enhancement. NeuroImage 44(1).",
 }
 _NEIGHBOURS = {
@@ -46,7 +54,8 @@ def imputation_paragraph(summary: dict[str, Any], version: str) -> str:
         return f"himce-bids {version} imputed no value of {summary['name']}."
     text = (
         f"For {summary['name']}, {summary['imputed_values']:,} missing values at {summary['recovered']:,} {units} "
-        f"of {summary['subjects']} subjects were imputed {summary['m']} times (Rubin, 1987) with himce-bids "
+        f"of {summary['subjects']:,} {summary.get('rows', 'subjects')} were imputed {summary['m']} times (Rubin, "
+        "1987) with himce-bids "
         f"{version} (seed {summary['seed']}), assuming that they were missing at random. The method was "
         f"{_METHODS[summary['method']]}. Covariates were: {', '.join(summary['covariates']) or 'none'}."
     )
@@ -61,7 +70,10 @@ def imputation_paragraph(summary: dict[str, Any], version: str) -> str:
         * summary["name"].endswith("measure-variance")
         * (summary["transform"] == "log")
     )
-    text += " Each subject's sessions were imputed jointly." * summary["joint"]
+    if summary["joint"]:
+        text += " Each subject's visits were imputed jointly, with a correlation that depends on the time between them."
+    elif summary.get("related"):
+        text += " The imputation model allowed for the correlation between related subjects."
     text += f" Values were imputed after a {summary['transform']} transform." * (summary["transform"] != "none")
     text += f" Predictive mean matching used {summary['donors']} donors." * bool(summary["donors"])
     text += " Draws were limited to the possible range." * summary["bounded"]
@@ -94,13 +106,16 @@ def _permutation_sentences(result: dict[str, Any]) -> str:
     if power:
         spatial = (
             f", by cluster mass (Bullmore et al., 1999; clusters of {_NEIGHBOURS[result['unit']]}, formed at p < "
-            f"{result['cluster_p']:g}, two-sided for t tests) and by TFCE "
+            f"{result['cluster_p']:g}) and by TFCE "
             f"(Smith and Nichols, 2009; E = {power:g}, H = 2)"
         )
+    how = "shuffling the null model's residuals (Freedman and Lane, 1983)"
+    if result.get("sandwich"):
+        how = f"a wild bootstrap of the null model's residuals by {result['sandwich']['unit']} (Cameron et al., 2008)"
     return (
-        f" The familywise error was controlled at {result['alpha']:g} for each contrast, by the maximum z{spatial}. "
-        "The pooled z was compared with that of the mean of the imputations, after shuffling the null model's "
-        f"residuals (Freedman and Lane, 1983): {counts} (seed {result['random_seed']}). Where values were imputed, "
+        f" The familywise error was controlled at {result['alpha']:g} by the maximum z{spatial}. "
+        f"The pooled z was compared with that of the mean of the imputations, after {how}: {counts} (seed "
+        f"{result['random_seed']}). Where values were imputed, "
         "this test is approximate."
     )
 
@@ -112,6 +127,36 @@ def _sensitivity_sentence(result: dict[str, Any]) -> str:
     return (
         f" As a sensitivity analysis, the imputed values{whose} were shifted by {', '.join(result['shifts'])} "
         f"SDs of the {result['unit']}; a finding survived if it, or half of its cluster, passed under every shift."
+    )
+
+
+def _sandwich_sentences(result: dict[str, Any]) -> str:
+    if not (sandwich := result.get("sandwich")):
+        return ""
+    errors = "Standard errors came from the heteroscedasticity-consistent HC2 sandwich estimator"
+    if sandwich["units"] < result["rows"]:
+        errors = (
+            f"The {result['rows']:,} observations were fitted as a marginal model (Liang and Zeger, 1986), without "
+            "random "
+            f"effects, by generalised least squares with a working correlation of {sandwich['correlation']:.2f}. "
+            "Standard "
+            f"errors came from the CR2 sandwich estimator, clustered by {sandwich['unit']} ({sandwich['units']:,} "
+            "clusters)"
+        )
+    joint = any(contrast["columns"] > 1 for contrast in result["contrasts"])
+    return (
+        f" {errors}, with Satterthwaite's degrees of freedom (Bell and McCaffrey, 2002)"
+        + " and, for F tests, Hotelling's approximation (Pustejovsky and Tipton, 2018)" * joint
+        + "."
+    )
+
+
+def _family_sentence(result: dict[str, Any]) -> str:
+    sides = {"greater": "one-sided, for positive effects", "less": "one-sided, for negative effects"}
+    over = " and ".join(result.get("correct_over", ()))
+    return (
+        f" t tests were {sides.get(result.get('alternative', ''), 'two-sided')}, and "
+        f"{f'all {over} were corrected together' if over else 'each contrast was corrected apart'}."
     )
 
 
@@ -131,6 +176,8 @@ def group_paragraph(result: dict[str, Any]) -> str:
             "estimated at each location by restricted maximum likelihood."
         )
         * bool(result.get("mixed_effects"))
+        + _sandwich_sentences(result)
+        + _family_sentence(result)
         + " Terms of several parameters were tested by D1 (Li et al., 1991)." * joint
         + f" Tests were restricted to a mask of {result.get('restricted_to', 0):,} {PLURAL[result['unit']]}."
         * bool(result.get("restricted_to"))

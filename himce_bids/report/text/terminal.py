@@ -13,6 +13,7 @@ from ...inputs.bids.maps import MapSeries
 from ...inputs.importing.study import ImportedStudy
 from ...outputs.folder.footprint import REPORT_BYTES, checkpoint_bytes, memory_mb
 from ...outputs.writers.writer import Writer
+from ...qc.summary import row_noun
 from ...qc.verdict import NO_GAPS
 from ...runtime.errors import some
 from ...runtime.options import Resources
@@ -39,11 +40,11 @@ class Outcome:
 
 def dry_run_text(writer: Writer, resources: Resources) -> str:
     lines = []
-    for cohort, part in ((own, part) for own in writer.cohorts for part in own.parts):
+    for cohort, part in ((own, part) for own in writer.cohorts for part in own.measure.views()):
         counts, is_map = np.bincount(part.reasons, minlength=len(Reason)), isinstance(part, MapSeries)
         lines += [
             part.name + (f"  ({part.series.describe()})" if is_map else ""),
-            f"  subjects: {len(part.subjects)} ({some(part.subjects)})",
+            f"  {row_noun(cohort, part)}: {len(part.subjects)} ({some(map(part.label, part.subjects))})",
             f"  covariates: {', '.join(cohort.covariates) or 'none'}",
             *([f"  maps with a mask: {sum(bool(part.masks(one)) for one in part.subjects)}"] if is_map else []),
             f"  missing values to impute: {part.gap_count:,}",
@@ -66,7 +67,7 @@ def import_outcome(study: ImportedStudy, cohorts: list[Cohort], destination: Pat
             if (source := getattr(entry, role))
         ]
         lines.append(f"{who}  {entry.map}" + f"  ({', '.join(others)})" * bool(others))
-    gaps, concerns = sum(part.gap_count for cohort in cohorts for part in cohort.parts), []
+    gaps, concerns = sum(cohort.measure.gap_count for cohort in cohorts), []
     if cohorts and not gaps:
         concerns.append(NO_GAPS.replace("mask. Or", "mask with --masks. Or"))
     subjects, contrast = (

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from cohorts import lattice
 from monte_carlo import FALSE_ALARM, z_limit
-from scipy import optimize, stats
+from scipy import optimize, sparse, stats
 from scipy.linalg import block_diag
 
 from himce_bids import impute
+from himce_bids.engine.block import Related
 from himce_bids.engine.default.kernels import Kernel
 from himce_bids.engine.default.noise import Noise
 from himce_bids.engine.default.sampler import Sampler, Sweep
@@ -174,3 +175,22 @@ def test_single_precision_changes_no_draw_by_a_hundredth_of_its_spread(rng, monk
         monkeypatch.setattr("himce_bids.engine.default.conditionals.SINGLE_PRECISION_UP_TO", limit)
         draws.append(impute(Y, x, coords=coords, options={"min_sweeps": 12}).completed[:, :9, :70])
     assert 0 < abs((draws[0] - draws[1]) / draws[0].std(0)).max() < 0.01
+
+
+@pytest.mark.parametrize("kind", Sweep)
+def test_related_rows_follow_the_kronecker_law(rng, kind):
+    """Under an overwhelming prior, the block is matrix normal."""
+    Y, _, _, sigma = lattice(rng, n=5, shape=(3, 1))
+    between = block_diag([[1, 0.7, 0.4], [0.7, 1, 0.5], [0.4, 0.5, 1]], [[1, 0.6], [0.6, 1]])
+    related = Related(np.array([0, 0, 0, 1, 1]), *map(sparse.csr_array, (between, np.linalg.inv(between))))
+    free = np.array([[1, 1, 0], [0, 1, 1], [0, 0, 0], [1, 0, 0], [1, 0, 0]], bool)
+    sampler = Sampler(np.tile(Y * ~free, (1500, 1, 1)), free, 1e5 * sigma, 1e5, related)
+    sampler.kind, noise = kind, Noise(rng, 1500)
+    for _ in range(12):
+        sampler.sweep(noise)
+    precision, gap = np.linalg.inv(np.kron(between, sigma)), free.ravel()
+    root = np.linalg.cholesky(precision[gap][:, gap])
+    mean = -np.linalg.solve(precision[gap][:, gap], precision[gap][:, ~gap] @ Y[~free])
+    white = (sampler.Z[:, free] - mean) @ root
+    assert abs(white.mean(0)).max() < z_limit(6) / 1500**0.5
+    assert abs(np.cov(white.T) - np.eye(6)).max() < z_limit(21) * (2 / 1500) ** 0.5
