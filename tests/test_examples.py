@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -56,3 +57,11 @@ def test_after_fmriprep_recovers_the_effect_where_a_subject_was_cut_off(tmp_path
     out = raw / "derivatives/himce"
     assert summary(out)["recovered"] == 9 * 8 * 2
     np.testing.assert_allclose(load(next(out.glob("group/*stat-effect_statmap.nii.gz"))), 3, atol=0.6)
+
+
+def test_the_longitudinal_example_finds_its_effect(tmp_path):
+    said = subprocess.check_output([sys.executable, EXAMPLES / "longitudinal.py", tmp_path], text=True)
+    estimate, inside, outside = map(
+        float, re.search(r"estimated as ([\d.]+)\.\n(\d+) of .* and (\d+) outside", said).groups()
+    )
+    assert abs(estimate - 0.5) < 0.1 and inside > 10 and outside <= 1

@@ -76,10 +76,9 @@ class Cohort(Generic[M]):
             )
         bounds = np.where(beyond, np.reshape(UNBOUNDED, (2, 1)), known)
         if np.isfinite(bounds).any():
-            ranges = (
-                f"{least:.3g} to {most:g}" for least, most in np.unique(bounds[:, np.isfinite(bounds[0])], axis=1).T
-            )
-            self.events.note(f"Draws are kept in the range of their kind of measure: {some(ranges, 4)}.")
+            highs = bounds[1, np.isfinite(bounds[0])]
+            words = {f"between 0 and {most:g}" if np.isfinite(most) else "above 0" for most in np.unique(highs)}
+            self.events.note(f"Draws are kept {' or '.join(sorted(words))}, where that is the range of the measure.")
         self._check_bounds(np.atleast_1d(low), np.atleast_1d(high), slack)
         return np.broadcast_to(bounds, (2, self.space.size))
 

@@ -37,13 +37,16 @@ class AbsentRows:
         cls, residuals: Array, X: Array, dependence: Dependence, chains: int, seed: np.random.SeedSequence
     ) -> "AbsentRows":
         """From standardised residuals (n, sampled columns), with gaps."""
-        seen, (first, second) = np.isfinite(residuals).mean(1), seed.spawn(2)
-        absent, rows = seen == 0, np.nan_to_num(residuals[seen > 0])
+        absent, (first, second) = np.isfinite(residuals).sum(1) == 0, seed.spawn(2)
+        # A component must mean the same in every row, so it takes many columns, and those with the fewest gaps.
+        gaps = np.isnan(residuals).sum(0)
+        rows = residuals[~absent][:, gaps <= np.median(gaps)]
+        seen, rows = np.isfinite(rows).mean(1, keepdims=True), np.nan_to_num(rows)
         plain = cls(absent, dependence, X[~absent], np.repeat(X[None, absent], chains, 0), first)
-        if not (count := min(MOST_LOADINGS, rows.shape[1] // 2, len(rows) // 20)) or not rows.any():
+        if not (count := min(MOST_LOADINGS, rows.shape[1] // 10, len(rows) // 20)) or not rows.any():
             return plain
         scores = np.linalg.svd(rows[:, :: rows.shape[1] // 1000 + 1], full_matrices=False)[0][:, :count]
-        scores *= np.sqrt(len(rows)) / np.maximum(seen[~absent, None], 0.2)
+        scores *= np.sqrt(len(rows)) / np.maximum(seen, 0.2)
         drawn = plain.draw(np.repeat(scores[None], chains, 0))
         return replace(
             plain, X=np.c_[plain.X, scores], X_absent=np.concatenate([plain.X_absent, drawn], 2), seed=second

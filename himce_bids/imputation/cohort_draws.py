@@ -67,6 +67,10 @@ class CohortDraws:
             own - observed_fit(own, plan.X, np.full(plan.X.shape[1], 1e-6))[0] for own in (Y, Y - beside)
         )
         dependence, present = plan.dependence.fitted(residuals), np.isfinite(Y).any(1)
+        # A session that only some came to has a mean of its own, which generalised least squares corrects.
+        whitener = dependence.among(present).correlation(-0.5)
+        rest = np.linalg.lstsq(whitener @ plan.X[present], whitener @ np.nan_to_num(residuals[present]))[0]
+        dependence = dependence.fitted(residuals - plan.X @ rest)
         # A gap's neighbours leave only fine detail to be learned from other rows, and that is less alike between them.
         fine = min(dependence, plan.dependence.fitted(steps), key=lambda own: own.strength).among(present)
         related = Related(fine.groups[0], fine.correlation(), fine.correlation(-1)) if fine.strength else None

@@ -79,25 +79,26 @@ class Dependence:
         return self.units.matrix(blocks)
 
     def fitted(self, residuals: Array) -> Self:
-        """By non-negative least squares on the correlations of pairs of rows of `residuals` (n, p), which may have
+        """By non-negative least squares on the variogram of pairs of rows of `residuals` (n, p), which may have
         gaps."""
         residuals = residuals[:, :: residuals.shape[1] // MOST_COLUMNS + 1]
         seen, values = np.isfinite(residuals), np.nan_to_num(residuals)
         values = values / np.maximum(np.sqrt(np.sum(values**2, axis=0) / np.maximum(seen.sum(0), 1)), 1e-300)
         i, j = sparse.triu(self.units.sums.T @ self.units.sums, 1).nonzero()
         i, j = (rows[:: len(i) // MOST_PAIRS + 1] for rows in (i, j))
-        products = np.sum(values[i] * values[j], axis=1)
-        squares = np.sum(values[i] ** 2 * seen[j] + values[j] ** 2 * seen[i], axis=1) / 2
-        if not (used := squares > 0).any():
+        shared = seen[i] & seen[j]
+        if not (used := shared.any(1) & values.any()).any():
             return replace(self, strength=0.0)
-        i, j, weights = i[used], j[used], np.sqrt(squares[used])
+        i, j, shared, weights = i[used], j[used], shared[used], np.sqrt(shared[used].sum(1))
+        # Unlike products, differences do not suffer if those who drop out are unlike those who stay.
+        correlations = 1 - np.sum((values[i] - values[j]) ** 2, axis=1, where=shared) / (2 * weights**2)
         lags = np.ones(0) if self.times is None else abs(self.times[i] - self.times[j])
         fits: list[Any] = []
         for reach in np.median(lags[lags > 0]) * RANGES if lags.any() else [1.0]:
             parts = self._parts(i, j, reach) * weights[:, None]
             # A trifling ridge on the decay settles ties, as with two visits, for the lasting share.
             ridge = 1e-3 * np.linalg.norm(weights) * np.eye(parts.shape[1])[len(self.groups) :]
-            fits.append((*optimize.nnls(np.r_[parts, ridge], np.r_[products[used] / weights, [0] * len(ridge)]), reach))
+            fits.append((*optimize.nnls(np.r_[parts, ridge], np.r_[correlations * weights, [0] * len(ridge)]), reach))
         shares, _, reach = min(fits, key=lambda fit: fit[1])
         total = float(shares.sum())
         return replace(self, shares=shares / total if total else None, range=reach, strength=min(total, STRONGEST))

@@ -198,7 +198,9 @@ def summarise_series(
         "left_out": counts[[Reason.LOW_COVERAGE, Reason.TOO_FEW, Reason.OUTSIDE_ROI]].sum(),
         "imputed_values": part.gap_count,
         "validation": scores,
-        "rims": rim_summary(cohort.rims, tables) if cohort.rims else None,
+        "rims": rim_summary(cohort.rims, tables) | {"gapped": np.count_nonzero(share[~absent])}
+        if cohort.rims
+        else None,
         "far_draws": far_draws(distances, dict(zip(rows, labels, strict=True))),
         "rehearsals": len(plan.runs) - 1,
         "calibration": _calibration(completion),

@@ -48,7 +48,7 @@ def _far_draws(summary: dict[str, Any]) -> Concern:
 def _rim_cautions(rims: dict[str, Any] | None) -> Iterator[Concern]:
     if not rims or rims["option"] == "trust":
         return
-    if not rims["examined"]:
+    if rims["gapped"] and not rims["examined"]:
         yield Concern(
             "The rims of the gaps could not be examined: too few subjects have data well beyond them.",
             "Look at the most affected subjects for values that fade towards a gap, and mask those values.",

@@ -28,7 +28,7 @@ def test_reml_equals_metafor(rng, tmp_path, k):
         tmp_path,
         package="metafor",
     ).reshape(12, 4)
-    ours = pooled(MixedModel(X, [np.eye(k)[-1:]], 12, (), lambda _: V, np.arange(12)), np.array([Y, Y]))
+    ours = pooled(MixedModel(X, [np.eye(k)[-1:]], 12, lambda _: V, np.arange(12)), np.array([Y, Y]))
     tau2 = between_variance(Y, V, Design(X).basis)
     assert 0 < np.count_nonzero(tau2) < 12
     np.testing.assert_allclose(np.c_[tau2, ours.effect, np.sqrt(ours.variance), ours.p], theirs, rtol=1e-5, atol=1e-7)

@@ -45,7 +45,7 @@ def test_a_bootstrap_sample_is_a_refit(rng, columns):
     )
     null = np.linalg.solve(root, np.delete(X, columns, 1))
     maker = np.eye(len(X)) - null @ np.linalg.pinv(null)
-    adjust = linalg.fractional_matrix_power(maker * (FAMILY[:, None] == FAMILY), -0.5)
+    adjust = linalg.fractional_matrix_power(maker * (FAMILY[:, None] == FAMILY), -0.5).real
     expected = [
         fitted(root @ (own[FAMILY - 1, None] * adjust @ maker @ np.linalg.solve(root, Y)), contrast, dependence).z
         for own in signs

@@ -31,7 +31,7 @@ def statistic(out, ending, folder="group"):
 
 
 def test_dated_visits_with_changing_ages_are_stacked(tmp_path, rng, app):
-    root, out, rows = write_dataset(tmp_path / "data", []), tmp_path / "out", []
+    root, out = write_dataset(tmp_path / "data", []), tmp_path / "out"
     pd.DataFrame({"participant_id": labels(N), "family": np.arange(N) // 2}).to_csv(
         root / "participants.tsv", sep="\t", index=False
     )
@@ -41,8 +41,7 @@ def test_dated_visits_with_changing_ages_are_stacked(tmp_path, rng, app):
         for age, date, noise, hole in zip(
             ages, dates, smooth_maps(rng, 3), corner_holes(N)[i:] if i < 15 else corner_holes(3), strict=False
         ):
-            rows.append((i // 2, age, own + 0.5 * noise + 0.2 * age))
-            save(root / VISIT.format(label, date), np.where(hole, 0, rows[-1][2]).astype("f4"))
+            save(root / VISIT.format(label, date), np.where(hole, 0, own + 0.5 * noise + 0.2 * age).astype("f4"))
         pd.DataFrame({"session_id": dates, "age": ages}).to_csv(
             root / f"sub-{label}/sub-{label}_sessions.tsv", sep="\t", index=False
         )
@@ -51,11 +50,9 @@ def test_dated_visits_with_changing_ages_are_stacked(tmp_path, rng, app):
     assert summary(out)["subjects"] == 36 and "comes from age" in json.dumps(summary(out)["events"])
     said = app(root, out, "group", *model, "--permutations", 19, "--shift", 1)
     assert "With 9 levels of family" in said and "imputation model" not in said and "for independent" not in said
-    family, age, Y = map(np.array, zip(*rows, strict=True))
     assert abs(np.median(statistic(out, "stat-effect")) - 0.2) < 0.02
-    with pytest.warns(UserWarning, match="9 levels"):
-        z = permutation_test(Y.reshape(1, 36, -1), np.c_[np.ones(36), age], [0, 1], groups=family, permutations=1).z
-    assert np.corrcoef(z, statistic(out, "stat-z").ravel())[0, 1] > 0.7
+    errors = (statistic(out, "stat-effect") - 0.2) / np.sqrt(statistic(out, "stat-variance"))
+    assert 0.4 < np.mean(errors**2) < 2.5 and statistic(out, "stat-dof").max() < 9
     assert list(pd.read_csv(next(out.glob("group/*design.tsv")), sep="\t"))[:2] == ["participant_id", "session_id"]
     assert "clustered by family (9 clusters)" in (out / "logs/methods.md").read_text()
 
@@ -94,7 +91,7 @@ def test_a_missed_visit_is_drawn_without_bias(tmp_path, rng, app, option):
     """Subjects with a high level drop out."""
     n, root = 90, tmp_path / "data"
     Y = (
-        0.5 * smooth_maps(rng, 2 * n).reshape(2, n, 9, 8, 6)
+        0.5 * smooth_maps(rng, 2 * n, sigma=0.6).reshape(2, n, 9, 8, 6)
         + 0.6 * smooth_maps(rng, n)
         + rng.normal(0, 0.8, (n, 1, 1, 1))
     )

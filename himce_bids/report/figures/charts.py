@@ -169,5 +169,5 @@ def design_matrix(matrix: pd.DataFrame) -> bytes:
     )
     axis.set_yticks(range(matrix.shape[1]), legible(matrix, range(1, matrix.shape[1] + 1), "column"))
     axis.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axis.set_xlabel("subjects (each term shaded from its least to its greatest value)")
+    axis.set_xlabel("subjects or visits (each term shaded from its least to its greatest value)")
     return png(figure)
