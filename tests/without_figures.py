@@ -6,12 +6,12 @@ from himce_bids.cli.app import main
 
 
 def skip_figures(replace=setattr):
-    from himce_bids.report.figures import brain_pictures, charts
+    from himce_bids.report.figures import brain_pictures, charts, connectomes
 
     replace(brain_pictures, "picture", lambda *_: b"")
-    for name, draw in vars(charts).copy().items():
+    for module, name, draw in [(own, *item) for own in (charts, connectomes) for item in vars(own).items()]:
         if getattr(draw, "__annotations__", {}).get("return") is bytes:
-            replace(charts, name, lambda *_: b"")
+            replace(module, name, lambda *_: b"")
 
 
 if __name__ == "__main__":

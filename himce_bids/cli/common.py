@@ -102,7 +102,11 @@ def add_imputing(parser: argparse.ArgumentParser) -> None:
     add.values("--method-option", "NAME=VALUE", "the method's tuning options, such as burn_in=20")
     add.value("-m --imputations", "M", "number of completed datasets (default: 20)", int)
     add.value("--random-seed", "SEED", "seed that fixes all values and shuffles (default: 0)", int)
-    add.choice("--transform", "none log logit normal-scores", "scale to impute on (default: none)")
+    add.choice(
+        "--transform",
+        "none log logit normal-scores fisher-z",
+        "scale to impute on (default: none, or z for correlations)",
+    )
     text = "limits for imputed values; either may be infinite (default: those of known measures, such as FA)"
     add.value("--bounds", ("LOW", "HIGH"), text, float, nargs=2)
     add.value("--pmm", "DONORS", "use predictive mean matching with this many donors, such as 5", int)

@@ -64,7 +64,7 @@ def _add_import(command: Parser) -> None:
     add, source = Options(command), Options(command.add_mutually_exclusive_group(required=True))
     add.value("destination", "DEST", "a new folder", path)
     source.value("--maps", "PATTERN", "a path with {subject}, and perhaps {session}, * and AFNI's [label]")
-    source.value("--stack", "FILE", "a 4D file, in the order of --participants")
+    source.value("--stack", "FILE", "a 4D file or a .npy of matrices, in the order of --participants")
     source.value("--table", "FILE", "participant_id and map, with variance, mask, session, covariates")
     add.value("--participants", "FILE", "a table of subjects and covariates, FSL's design.mat, or an FSGD file")
     add.values("--exclude-participant", "LABEL", "what --maps finds, but is not to be imported")
@@ -83,6 +83,9 @@ def _add_export(command: Parser) -> None:
     add.values("--imputations", "NUMBER", "which to write, from 1 (default: all)", int, default=[])
     add.values("--select", "KEY=VALUE", "entities of the series to write (default: all)", default=[])
     add.flag("--stack", "one 4D file per series, in the order of DEST/participants.tsv")
+    add.flag(
+        "--positive-definite", "raise the negative eigenvalues of matrices, which changes all of their edges a little"
+    )
     add.flag("--uncompressed", "write .nii in place of .nii.gz, as SPM needs")
 
 
@@ -132,7 +135,7 @@ def _run(argv: list[str]) -> Any:
 
         places = arguments.output_dir, arguments.destination
         chosen = arguments.imputations, arguments.select, arguments.stack
-        return export.run(*places, *chosen, call.progress, arguments.uncompressed)
+        return export.run(*places, *chosen, call.progress, arguments.uncompressed, arguments.positive_definite)
     if arguments.command == "demo":
         from ..workflows import demo
 

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..inference.clusters import adjacency_of
+from ..inference.clusters import Network, adjacency_of
 from ..runtime.arrays import Array
+from ..spaces.parcels import Connectome
 from ..spaces.space import Atlas, Space
 from .measure import ArrayMeasure
 
@@ -62,7 +63,9 @@ class Completed(ABC):
         return []
 
     @cached_property
-    def adjacency(self) -> sparse.csr_array | None:
+    def adjacency(self) -> sparse.csr_array | Network | None:
+        if isinstance(self.space, Connectome):
+            return Network(self.space.ends[:, self.locations])
         pairs = self.space.neighbours(self.locations)
         return None if pairs is None else adjacency_of(pairs, len(self.locations))
 

@@ -29,6 +29,7 @@ class Settings:
     min_coverage: float = 0.5
     known_bounds: bool = True
     one_block: bool = False
+    rescale: bool = True
     stream: int = 0  # tells apart the cohorts of one run that must not share random numbers
 
     def sequence(self, *key: int) -> np.random.SeedSequence:
@@ -40,7 +41,7 @@ class Settings:
     @property
     def calibrated(self) -> bool:
         """Matched draws are observed values, which rescaling would spoil."""
-        return self.method.is_default and self.method.options.calibrate and not self.support.donors
+        return self.rescale and self.method.is_default and self.method.options.calibrate and not self.support.donors
 
 
 def settings_for(options: Imputing) -> Settings:

@@ -8,7 +8,7 @@ from scipy import special
 from ..runtime.arrays import Array
 from ..runtime.errors import DataError, UsageError
 
-TRANSFORMS = ("none", "log", "logit", "normal-scores")
+TRANSFORMS = ("none", "log", "logit", "normal-scores", "fisher-z")
 # Values on a bound are moved this share of the range inside it, where the logit is finite.
 MARGIN = 1e-3
 
@@ -33,6 +33,8 @@ class Support:
     def limits(self) -> tuple[float, float]:
         """The bounds, with the transform's own where none were given."""
         low, high = self.bounds
+        if self.transform == "fisher-z":
+            return max(low, -1), min(high, 1)
         if self.transform in ("log", "logit") and np.isinf(low):
             low = 0.0
         return low, 1.0 if self.transform == "logit" and np.isinf(high) else high
@@ -46,15 +48,17 @@ class Support:
                 f"{name} has values of {low:g} or less, which the log transform cannot take. "
                 "Use normal-scores, or give a smaller lower bound."
             )
-        if self.transform == "logit" and np.any((values < low - slack) | (values > high + slack)):
+        if self.transform in ("logit", "fisher-z") and np.any((values < low - slack) | (values > high + slack)):
             raise DataError(
-                f"{name} has values outside {low:g} to {high:g}, which the logit transform "
+                f"{name} has values outside {low:g} to {high:g}, which the {self.transform} transform "
                 "cannot take. Give the bounds of these values, or use normal-scores."
             )
 
     def forward(self, Y: Array) -> Array:
         """Y (n, p) on the working scale."""
         low, high = self.limits
+        if self.transform == "fisher-z":
+            return fisher_z(Y)
         if self.transform == "log":
             return np.log(Y - low)
         if self.transform == "logit":
@@ -75,6 +79,8 @@ class Support:
         low, high = self.limits
         if self.transform == "log":
             draws = low + np.exp(np.minimum(draws, 80))
+        elif self.transform == "fisher-z":
+            draws = np.tanh(draws)
         elif self.transform == "logit":
             draws = low + (high - low) * special.expit(draws)
         elif self.transform == "normal-scores":
@@ -89,6 +95,10 @@ class Support:
                 nearest = np.searchsorted((levels[1:] + levels[:-1]) / 2, draws[:, columns == j])
                 draws[:, columns == j] = levels[nearest]
         return np.clip(draws, low, high)
+
+
+def fisher_z(correlations: Array) -> Array:
+    return np.arctanh(np.clip(correlations, -1 + 1e-7, 1 - 1e-7, dtype=float))
 
 
 def _scores(column: Array) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 from isal import igzip
 from nibabel.brikhead import AFNIHeader, AFNIImage, parse_AFNI_header
 from nibabel.openers import Opener
@@ -19,8 +20,9 @@ from nibabel.volumeutils import array_from_file
 from ..runtime import limits
 from ..runtime.arrays import Array
 from ..runtime.errors import DataError
-from .files import reading
+from .files import SHEETS, reading, split_extension
 from .maps import exact_float, stored_zero
+from .sheets import read_sheet
 
 # NIfTI's codes for the space of an affine, and for AFNI's header extension.
 SCANNER, ALIGNED, TALAIRACH, MNI = 1, 2, 3, 4
@@ -78,8 +80,6 @@ class Bundle:
     @cached_property
     def kind(self) -> str:
         if isinstance(self.image, nib.Cifti2Image):
-            if not hasattr(self.image.header.get_axis(1), "vertex"):
-                raise DataError(f"{self.path} holds parcels, not a dense map. Import the dense files.")
             return "cifti"
         if isinstance(self.image, nib.GiftiImage) or is_column(self.image.shape):
             return "gifti"
@@ -130,6 +130,11 @@ class Bundle:
             return MNI if space.startswith("MNI") else SCANNER if space == "ORIG" else TALAIRACH
         return int(header["sform_code"] or header["qform_code"]) if isinstance(self.image, nib.Nifti1Pair) else ALIGNED
 
+    @property
+    def extension(self) -> str:
+        """Of what `encode` gives."""
+        return {"volume": ".nii.gz", "gifti": ".func.gii", "cifti": ".dscalar.nii"}[self.kind]
+
     def values(self, number: int) -> Array:
         """One map, in a float type that holds it: (x, y, z) for a volume, or else flat."""
         if isinstance(self.image, nib.GiftiImage):
@@ -165,6 +170,54 @@ class Bundle:
         image.header.set_xyzt_units("mm")
         image.set_sform(self.image.affine, self.space_code or ALIGNED)
         return igzip.compress(image.to_bytes(), compresslevel=1, mtime=0)
+
+
+@dataclass(frozen=True)
+class SheetBundle:
+    """Matrices or parcels' values: one as text or CIFTI, or several in a NumPy file."""
+
+    path: Path
+    kind = "sheet"
+    labels, description, mesh, space_code = list[str](), "", None, ALIGNED
+
+    @cached_property
+    def _sheets(self) -> tuple[Array, list[str] | None]:
+        if self.path.suffix != ".npy":
+            return (sheet := read_sheet(self.path)).values[None], sheet.names
+        with reading(self.path):
+            values = np.load(self.path, mmap_mode="r", allow_pickle=False)
+        if (
+            values.dtype.kind not in "fiu"
+            or not 0 < values.ndim < 4
+            or (values.ndim > 1 and values.shape[-1] != values.shape[-2])
+        ):
+            raise DataError(
+                f"{self.path} holds {values.dtype} values of shape {values.shape}. Save a square matrix of numbers, "
+                "or a stack of shape (subjects, nodes, nodes)."
+            )
+        return (values if values.ndim == 3 else values[None]), None
+
+    @property
+    def count(self) -> int:
+        return len(self._sheets[0])
+
+    @property
+    def extension(self) -> str:
+        return split_extension(self.path.name)[1] if self.path.suffix == ".nii" else ".tsv"
+
+    def values(self, number: int) -> Array:
+        return np.array(self._sheets[0][number], float)
+
+    def encode(self, values: Array, hemisphere: str | None) -> bytes:
+        if self.path.suffix == ".nii":
+            return read_sheet(self.path).render(values)
+        names = pd.Index(self._sheets[1] or range(1, len(values) + 1), name="Node")
+        frame = pd.DataFrame(np.atleast_2d(values), names if values.ndim == 2 else None, names)
+        return frame.to_csv(sep="\t", index=values.ndim == 2, na_rep="n/a", lineterminator="\n").encode()
+
+
+def open_bundle(path: Path) -> Any:
+    return (SheetBundle if path.name.endswith((*SHEETS, ".csv", ".txt", ".npy", ".1D", ".dat")) else Bundle)(path)
 
 
 def read_mesh(path: Path) -> tuple[Array, Array]:

@@ -29,7 +29,9 @@ def read_json(path: Path) -> Any:
 
 _CIFTI = ("dscalar", "dlabel", "dtseries", "dconn", "pscalar", "ptseries", "pconn")
 _GIFTI = ("func", "shape", "label", "surf", "time", "coord", "topo", "rgba", "vector")
-EXTENSIONS = (*(f".{kind}.nii" for kind in _CIFTI), *(f".{kind}.gii" for kind in _GIFTI), ".nii.gz")
+EXTENSIONS = (*(f".{kind}.nii" for kind in _CIFTI), *(f".{kind}.gii" for kind in _GIFTI), ".nii.gz", ".dense.tsv")
+SHEET_KINDS = ("text", "parcellated")
+SHEETS = (".tsv", ".pconn.nii", ".pscalar.nii")
 
 
 def split_extension(name: str) -> tuple[str, str]:
@@ -38,6 +40,8 @@ def split_extension(name: str) -> tuple[str, str]:
 
 
 def kind_of(name: str) -> str:
+    if name.endswith(SHEETS):
+        return "text" if name.endswith(".tsv") else "parcellated"
     if name.endswith((".gii", ".gii.gz")):
         return "gifti"
     return "cifti" if name.endswith((".dscalar.nii", ".dlabel.nii")) else "volume"

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..runtime.arrays import Array
 from ..runtime.events import Events
-from ..spaces.space import BrainSpace
+from ..spaces.space import Space
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class Map:
     derived_extension: str
     zero: float = 0.0
     encode_copies: Callable[[Array, Array, Array], Iterator[dict[str, bytes]]] | None = None  # a faster `copies`
+    empty: Array | None = None  # in a matrix, the edges of nodes that have only zeros, which alone may be gaps
 
     @property
     def is_zero(self) -> Array:
@@ -59,7 +60,7 @@ class Labels(NamedTuple):
     extent: float
 
 
-class MapSpace(BrainSpace):
+class MapSpace(Space):
     """A space, and the reader of the files that lie on it. `reference` is one of them."""
 
     reference: Path
@@ -76,8 +77,8 @@ class MapSpace(BrainSpace):
     @abstractmethod
     def read(self, path: Path) -> Map: ...
 
-    @abstractmethod
-    def labels(self, path: Path, events: Events) -> Labels: ...
+    def labels(self, path: Path, events: Events) -> Labels:
+        raise NotImplementedError("only images have atlases of their own kind")
 
     def mask(self, path: Path, events: Events) -> Array:
         found = self.read(path)

@@ -56,7 +56,7 @@ def _check_extent(path: Path, most_rows: float) -> None:
                 raise DataError(f"{path} has more than the limit of {most_rows:,} subjects. Split it.")
 
 
-def _decode(path: Path, most_rows: float, events: Events) -> str:
+def decode(path: Path, most_rows: float, events: Events) -> str:
     require_file(path)
     if path.stat().st_size > limits.TABLE_BYTES:
         raise DataError(f"{path} is larger than the limit of {limits.TABLE_BYTES >> 30} GB. Split it.")
@@ -76,7 +76,8 @@ def _decode(path: Path, most_rows: float, events: Events) -> str:
         text = re.sub("[\udc80-\udcff]", lambda odd: bytes([ord(odd[0]) & 255]).decode("cp1252", "replace"), text)
     if "\0" in text:
         raise DataError(f"{path} is not a text table. Save it as TSV or CSV in UTF-8.")
-    return unicodedata.normalize("NFC", text.translate(_INVISIBLE)).replace("\r\n", "\n").replace("\r", "\n")
+    text = text if text.isascii() and "\x1a" not in text else unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _cell(text: str) -> str:
@@ -249,7 +250,7 @@ def read_table(
 
     With `headerless`, a table that starts with a number has no header and gets those column names.
     """
-    text, wanted = _decode(path, most_rows, events), {fold(key) for key in keys}
+    text, wanted = decode(path, most_rows, events), {fold(key) for key in keys}
     try:
         delimiter, rows = _split(text, wanted)
     except csv.Error as error:

@@ -78,7 +78,8 @@ def familywise_clusters(
     table = _describe(sample, z, clusters.members, clusters.labels, shares | {"found_without": without} | kept)
     table.insert(2, "mass", clusters.masses)
     for at, (name, kind) in enumerate((("p_fwe", "cluster"), ("peak_p_voxel", "voxel"), ("peak_p_tfce", "tfce")), 3):
-        table.insert(at, name, p_maps[kind][table["peak"]])
+        if kind in p_maps:
+            table.insert(at, name, p_maps[kind][table["peak"]])
     table.insert(list(table).index("roi") + 1, "rois", _atlas_names(sample, clusters.members, clusters.labels))
     table["only_with_imputation"] = (table.pop("found_without") == 0) & (table["p_fwe"] <= alpha)
     return _numbered(table, "mass")

@@ -44,12 +44,15 @@ def familywise_summary(
     statement = f"{passed['voxel'].sum():,} of the {units} pass by the maximum statistic."
     if table is not None:
         found = table[table["p_fwe"] <= alpha]
-        statement = f"{len(found):,} cluster{' passes' if len(found) == 1 else 's pass'} by mass"
+        noun, test = ("component", "the network-based statistic") if units == "edges" else ("cluster", "mass")
+        statement = f"{len(found):,} {noun}{' passes' if len(found) == 1 else 's pass'} by {test}"
         if len(found):
             statement += f" ({found['only_with_imputation'].sum():,} only thanks to imputation"
             statement += f", {(~found['survives']).sum():,} lost under a shift)" if "survives" in found else ")"
         statement += (
             f", {passed['tfce'].sum():,} {units} by TFCE and {passed['voxel'].sum():,} by the maximum statistic."
+            if "tfce" in passed
+            else f", and {passed['voxel'].sum():,} {units} by the maximum statistic."
         )
     recovered = analysis.sample.recovered
     return {
@@ -60,7 +63,12 @@ def familywise_summary(
         "threshold": near and near.threshold,
         "extent_power": near and near.extent_power,
         "counts": [
-            {"test": TESTS[kind], "passed": own.sum(), "recovered": own[recovered].sum(), "least_p": p_maps[kind].min()}
+            {
+                "test": "Network-based statistic" if (kind, units) == ("cluster", "edges") else TESTS[kind],
+                "passed": own.sum(),
+                "recovered": own[recovered].sum(),
+                "least_p": p_maps[kind].min(),
+            }
             for kind, own in passed.items()
         ],
         "clusters": records(found[:SHOWN]),

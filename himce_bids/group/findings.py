@@ -14,6 +14,7 @@ from ..inference.thresholds import ALONE, fdr_adjusted, passes_bonferroni, passe
 from ..runtime.arrays import Array
 from ..runtime.errors import some
 from ..runtime.frames import records
+from ..spaces.parcels import Connectome
 from ..spaces.space import PLURAL, BrainSpace
 from .analysis import GroupAnalysis
 from .cluster_tables import familywise_clusters, fdr_clusters
@@ -167,7 +168,11 @@ def _results(sample: Completed, columns: dict[str, Array]) -> pd.DataFrame:
 
 def _statement(analysis: GroupAnalysis, passed: Array, recovered: Array, tables: dict[str, pd.DataFrame]) -> str:
     unit, count, clusters = analysis.sample.space.unit, passed.sum(), tables.get("clusters")
-    within = "" if clusters is None else f" in {len(clusters):,} cluster{'s' * (len(clusters) != 1)}"
+    within = (
+        ""
+        if clusters is None
+        else f" in {len(clusters):,} {'component' if unit == 'edge' else 'cluster'}{'s' * (len(clusters) != 1)}"
+    )
     gained = "lie outside the intersection mask" if isinstance(analysis.sample.space, BrainSpace) else "had gaps"
     text = (
         f"{count:,} {unit if count == 1 else PLURAL[unit]}{within} pass{'es' * int(count == 1)} FDR "
@@ -213,13 +218,14 @@ def findings(test: ContrastTest) -> Findings:
     if len(sample.regions[0]) < len(sample.locations) or isinstance(sample.space, BrainSpace):
         tables["rois"] = _rois(test)
     if not isinstance(sample.space, BrainSpace):
+        names = {"voxel": "p_fwe"} | ({"cluster": "p_nbs"} if isinstance(sample.space, Connectome) else {})
         observed = (len(analysis.matrix) * (1 - fitted.imputed_share)).round().astype(int)
         columns = _statistics(result) | {
             "fmi": result.fmi,
             "n_observed": observed,
             "p_fdr": fdr_adjusted(result.p, others),
         }
-        columns |= {"p_fwe" if kind == "voxel" else f"p_{kind}": p for kind, p in p_maps.items()}
+        columns |= {names.get(kind, f"p_{kind}"): p for kind, p in p_maps.items()}
         columns |= {"z": result.z} | {f"z_at_shift_{shift:g}": z for shift, z in shifted.items()}
         tables["results"] = _results(
             sample, columns | ({"survives": passed & np.all([*kept.values()], 0)} if kept else {})

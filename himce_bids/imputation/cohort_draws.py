@@ -141,7 +141,7 @@ class CohortDraws:
         method, axes = plan.settings.method, plan.geometry.axes(columns)
         basis, screen = None if plan.basis is None else plan.basis[columns], plan.settings.screen
         runs, given = np.flatnonzero(plan.drawn[patch.index]).tolist(), self.read(columns).astype(float)
-        in_core, gaps = np.arange(len(columns)) < len(patch.core), []
+        in_core, cores = np.arange(len(columns)) < len(patch.core), []
         for run in runs:
             trusted = np.where(plan.runs[run].depth(columns) > 0, np.nan, given)
             Y = self.support.forward(trusted)
@@ -152,13 +152,13 @@ class CohortDraws:
                 block = replace(block, readings=self._readings(columns, run, given, trusted), wanted=in_core)
             else:
                 block = Block(Y, plan.X, axes)
-            gaps.append(block.missing[:, in_core])
+            cores.append(Y[:, in_core])
             related, absent = self.relations[run]
             block = replace(block.without(absent.absent) if absent else block, related=related)
             blocks.append(block if block.missing[:, in_core].any() else block.select(in_core))
         return Task(
             patch.index,
-            gaps,
+            cores,
             blocks,
             runs,
             [plan.chains[run] for run in runs],
@@ -191,6 +191,10 @@ class CohortDraws:
             for index, result in mapper(run_task, tasks(wave[entry:] + wave[:entry])):
                 self.checkpoints.put(index, result)
                 advance()
+
+    def regions_of(self, subject: Array, column: Array, run: Array) -> Array:
+        """Which ROI-sized part of which subject's hole each of some cells is in."""
+        return self.plan.parcels[column] * len(self.plan.X) + subject
 
     def finished(self) -> list[Patch]:
         return [patch for patch in self.plan.patches if not self.failed(patch.index)]

@@ -114,7 +114,9 @@ class Completion:
     @cached_property
     def parcels(self) -> Array:
         """For each withheld cell, which ROI-sized part of which subject's hole it is in."""
-        return self._groups(self.plan.parcels)
+        cells = self.withheld
+        assert cells is not None
+        return np.unique(self.cohort_draws.regions_of(cells.subject, cells.column, cells.run), return_inverse=True)[1]
 
     def _shifts(self, chains: int) -> Array:
         return subject_shifts(chains, self.n, self.plan.settings.random(Purpose.SUBJECT_EFFECTS))
@@ -156,7 +158,11 @@ class Completion:
         """The core columns and cells that the subjects get from a patch."""
         depth = self.plan.holes.depth(patch.core)
         i, j = np.nonzero(depth)
-        use = np.isin(i, subjects, kind="table") & ~self.plan.holes.in_rim(patch.core)[i, j]
+        use = (
+            np.isin(i, subjects, kind="table")
+            & self.plan.targets[patch.core[j]]
+            & ~self.plan.holes.in_rim(patch.core)[i, j]
+        )
         i, j = i[use], j[use]
         # Contiguous in memory, a cell's draws round alike whichever subjects are asked for.
         draws = np.asfortranarray(self.cohort_draws.checkpoints.draws(patch.index, 0)[:, use], dtype=float)

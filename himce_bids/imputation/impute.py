@@ -1,20 +1,27 @@
 """The one way from a cohort to its draws, for maps, tables and arrays."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..cohort.cohort import Cohort
 from ..cohort.coverage import Reason
+from ..engine.nodes import cover
+from ..runtime.arrays import Array
 from ..runtime.checkpoints import FolderCheckpoints, MemoryCheckpoints
 from ..runtime.events import STATUS, Progress, log, no_progress
 from ..runtime.options import Resources
 from ..runtime.parallel import cpu_count, workers
 from ..runtime.spill import Columns, Shelf, Spill
 from ..runtime.threads import in_threads
+from ..spaces.parcels import Connectome
 from .cohort_draws import CohortDraws
 from .completion import Completion
+from .connectomes import NodeDraws
 from .edges.search import Screened
 from .holes import Holes
 from .plan import Plan
@@ -44,6 +51,22 @@ class Imputed(NamedTuple):
     completion: Completion
 
 
+def _ends(cohort: Cohort, holes: Sequence[Array]) -> Array | None:
+    """The columns' nodes, if they are edges that are missing mostly by whole nodes."""
+    if not isinstance(cohort.space, Connectome) or not cohort.settings.method.is_default:
+        return None
+    ends = np.unique(cohort.space.ends[:, cohort.measure.locations], return_inverse=True)[1].reshape(2, -1)
+    gaps = (np.bincount(hole, minlength=ends.shape[1]) > 0 for hole in holes if len(hole))
+    ignored = [np.mean(cover(own, ends)[ends].any(0) & ~own) for own in gaps]
+    if ignored and np.mean(ignored) > 0.5:
+        cohort.events.warn(
+            "Edges are missing one by one, not by whole nodes, so they are imputed as plain columns. If a "
+            "threshold made those gaps, they are not random: use the matrices from before it."
+        )
+        return None
+    return ends
+
+
 def _plan(screened: Screened, spill: Spill, threads: int) -> Plan:
     cohort, locations = screened.cohort, screened.cohort.measure.locations
     rows, wanted, rims, doubts = shelves = [Shelf[Any](spill) for _ in range(4)]
@@ -55,7 +78,9 @@ def _plan(screened: Screened, spill: Spill, threads: int) -> Plan:
         cohort.atlas.labels[locations],
     )
     bounds, across = cohort.bounds[:, locations], not cohort.space.regions_are_compact
-    return Plan(holes, cohort.X, cohort.settings, regions, wanted, cohort.basis, bounds, across, cohort.dependence)
+    ends = _ends(cohort, rows)
+    settings = cohort.settings if ends is None else replace(cohort.settings, rescale=False)
+    return Plan(holes, cohort.X, settings, regions, wanted, cohort.basis, bounds, across, cohort.dependence, ends)
 
 
 def impute_cohort(cohort: Cohort, workspace: Workspace) -> Imputed:
@@ -69,11 +94,14 @@ def impute_cohort(cohort: Cohort, workspace: Workspace) -> Imputed:
         rows = in_threads(partial(screened.row, columns=needed), cohort.subjects, threads)
         columns = Columns(len(cohort.subjects), needed, cohort.dtype, overflow, rows)
     checkpoints = FolderCheckpoints(workspace.work / name, resources.share) if workspace.work else MemoryCheckpoints()
-    draws, count = CohortDraws(plan, columns, checkpoints, cohort.dtype), len(plan.patches)
+    draws, count = (
+        (CohortDraws if plan.ends is None else NodeDraws)(plan, columns, checkpoints, cohort.dtype),
+        len(plan.patches),
+    )
     if kept := sum(checkpoints.has(patch.index) for patch in plan.patches):
         log.log(STATUS, f"Resuming: {kept} of {count} blocks are already finished.")
     if count:
-        pool = workers(min(cpu_count(resources), count), resources.dask_scheduler)
+        pool = workers(min(cpu_count(resources), count), resources.dask_scheduler) if plan.ends is None else workers(1)
         with pool as mapper, progress("Imputing blocks", count) as advance:
             draws.impute(mapper, advance, workspace.offset)
     completion = Completion(draws)

@@ -25,12 +25,16 @@ PARCEL = 20
 REHEARSED_CELLS, LEAST_REHEARSED = 40_000, 0.1
 
 
+# The values in a block of edges, which bounds its memory.
+EDGE_CELLS = 1_000_000
+
+
 class Plan:
     """Everything that follows from the pattern of gaps, before any value is read.
 
     Run 0 is the cohort as it is; the others are rehearsals. `wanted` holds, per subject, the gaps that are
     to be imputed: all, by default. Draws are kept within `bounds` (2, p). With `across_regions`, the
-    regions serve only for reporting.
+    regions serve only for reporting. Columns with `ends` (2, p) are edges, which are imputed by nodes.
     """
 
     def __init__(
@@ -44,10 +48,11 @@ class Plan:
         bounds: Array | None = None,
         across_regions: bool = False,
         dependence: Dependence | None = None,
+        ends: Array | None = None,
     ) -> None:
         self.holes, self.X, self.settings, self.basis = holes, X, settings, basis
         self.geometry: Geometry = holes.geometry
-        self.dependence = dependence
+        self.dependence, self.ends = dependence, ends
         n, p = len(X), holes.p
         self.bounds = np.tile([[-np.inf], [np.inf]], p) if bounds is None else bounds
         self.regions = np.zeros(p, int) if regions is None else regions
@@ -56,7 +61,10 @@ class Plan:
         self.targets = np.zeros(p, bool)
         for hole in self.wanted:
             self.targets[hole] = True
-        if settings.one_block and self.targets.any():
+        if ends is not None and self.targets.any():
+            cores = np.array_split(np.arange(p), min(n * p // EDGE_CELLS + 1, p))
+            self.patches = [Patch(index, core, core[:0]) for index, core in enumerate(cores)]
+        elif settings.one_block and self.targets.any():
             self.patches = [Patch(0, np.flatnonzero(self.targets), np.flatnonzero(~self.targets))]
         else:
             self.patches = plan_patches(holes, self.targets, self.borders)
@@ -106,6 +114,8 @@ class Plan:
     def drawn(self) -> Array:
         """Whether each patch is drawn in each run (patches, runs). The runs take turns with the parcels."""
         drawn = np.ones(self.withheld.shape, bool)
+        if self.ends is not None:
+            return drawn
         middles = np.array([patch.core[len(patch.core) // 2] for patch in self.patches], int)
         for stratum in (self.regions[middles] > 0, self.regions[middles] == 0):
             share = max(REHEARSED_CELLS / max(self.withheld[stratum].sum(), 1), LEAST_REHEARSED)

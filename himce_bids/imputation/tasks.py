@@ -23,7 +23,7 @@ def _keep_freed_memory() -> None:
 @dataclass(frozen=True)
 class Task:
     index: int
-    gaps: list[Array]  # of the core, in each run
+    cores: list[Array]  # the values there, in each run
     blocks: list[Block]
     runs: list[int]
     chains: list[int]
@@ -34,16 +34,11 @@ class Task:
     absent: list[AbsentRows | None]  # the blocks leave these rows out
 
 
-def _core_draws(block: Block, values: Array, absent: AbsentRows | None, gaps: Array) -> Array:
-    """In row-major order of the `gaps` (n, core)."""
-    core = gaps.shape[1]
-    values = values[:, np.nonzero(block.missing)[1] < core]
-    if absent is None:
-        return values
-    present = np.repeat(block.Y[None, :, :core], len(values), 0)
-    present[:, block.missing[:, :core]] = values
-    whole = np.empty((len(values), *gaps.shape))
-    whole[:, ~absent.absent], whole[:, absent.absent] = present, absent.draw(present)
+def with_absent_rows(Y: Array, draws: Array, absent: AbsentRows) -> Array:
+    """Draws for all gaps of Y (n, p) in row-major order, from those of the rows that have data."""
+    whole, gaps = np.repeat(Y[None], len(draws), 0), np.isnan(Y)
+    whole[:, gaps & ~absent.absent[:, None]] = draws
+    whole[:, absent.absent] = absent.draw(whole[:, ~absent.absent])
     return whole[:, gaps]
 
 
@@ -56,6 +51,7 @@ def run_task(task: Task) -> tuple[int, PatchResult]:
     except (np.linalg.LinAlgError, FloatingPointError) as error:
         return task.index, PatchResult(info={"failed": str(error)})
     draws = [np.empty((0, 0), task.dtype)] * (task.runs[-1] + 1)
-    for run, block, result, absent, gaps in zip(task.runs, task.blocks, results, task.absent, task.gaps, strict=True):
-        draws[run] = _core_draws(block, result.values, absent, gaps).astype(task.dtype)
+    for run, block, result, absent, core in zip(task.runs, task.blocks, results, task.absent, task.cores, strict=True):
+        values = result.values[:, np.nonzero(block.missing)[1] < core.shape[1]]
+        draws[run] = (with_absent_rows(core, values, absent) if absent else values).astype(task.dtype)
     return task.index, PatchResult(draws, results[0].info)

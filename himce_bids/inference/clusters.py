@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -25,9 +26,24 @@ def adjacency_of(pairs: Array, size: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=(size, size))
 
 
-def label_clusters(signs: Array, adjacency: sparse.csr_array) -> tuple[Array, Array]:
+class Network(NamedTuple):
+    """Locations that are edges, with these `ends` (2, edges). Edges touch if they share a node (Zalesky et al.
+    2010)."""
+
+    ends: Array
+
+
+def label_clusters(signs: Array, adjacency: sparse.csr_array | Network) -> tuple[Array, Array]:
     """The locations with a sign of 1 or -1, and a number from 0 for the connected piece of one sign that each is in."""
     members = np.flatnonzero(signs)
+    if isinstance(adjacency, Network):  # each sign has its own copy of the nodes
+        ends = 2 * adjacency.ends[:, members] + (signs[members] > 0)
+        nodes = sparse.coo_array(
+            (np.ones(len(members), bool), tuple(ends.astype(np.int32))), (ends.max(initial=0) + 1,) * 2
+        )
+        return members, np.unique(csgraph.connected_components(nodes, directed=False)[1][ends[0]], return_inverse=True)[
+            1
+        ]
     graph = adjacency[members][:, members].tocoo()
     alike = signs[members[graph.row]] == signs[members[graph.col]]
     graph = sparse.coo_array((graph.data[alike], (graph.row[alike], graph.col[alike])), graph.shape)
@@ -53,7 +69,7 @@ class Clusters:
 class Neighbourhood:
     """How a z map's locations hang together. Only clusters in the `tail` count; see `oriented`."""
 
-    adjacency: sparse.csr_array
+    adjacency: sparse.csr_array | Network
     threshold: float
     tail: int
     extent_power: float = EXTENT_POWER
@@ -63,6 +79,10 @@ class Neighbourhood:
         signs = (oriented(z, self.tail) > self.threshold) * np.where(z > 0, np.int8(1), np.int8(-1))
         members, labels = label_clusters(signs * inside, self.adjacency)
         return Clusters(members, labels, np.bincount(labels, abs(z[members]).astype(float) - self.threshold))
+
+    @property
+    def has_tfce(self) -> bool:
+        return not isinstance(self.adjacency, Network)
 
     @cached_property
     def _edges(self) -> Array:

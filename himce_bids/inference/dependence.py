@@ -69,14 +69,14 @@ class Dependence:
 
     def shape(self, rows: Array) -> Array:
         """The blocks (units, size, size) at full strength."""
-        parts = self._parts(rows[:, :, None], rows[:, None], self.range)
+        parts = self._parts(rows[..., None], rows[..., None, :], self.range)
         return parts[..., -1] if self.shares is None else parts @ self.shares
 
-    def correlation(self, power: float = 1) -> sparse.csr_array:
-        def blocks(rows: Array) -> Array:
-            return matrix_power(self.strength * self.shape(rows) + (1 - self.strength) * np.eye(rows.shape[1]), power)
+    def block(self, rows: Array) -> Array:
+        return self.strength * self.shape(rows) + (1 - self.strength) * np.eye(rows.shape[-1])
 
-        return self.units.matrix(blocks)
+    def correlation(self, power: float = 1) -> sparse.csr_array:
+        return self.units.matrix(lambda rows: matrix_power(self.block(rows), power))
 
     def fitted(self, residuals: Array) -> Self:
         """By non-negative least squares on the variogram of pairs of rows of `residuals` (n, p), which may have

@@ -64,7 +64,7 @@ def null_maxima(
         if neighbourhood is not None:
             for at, one in enumerate(z):
                 found[1, at] = neighbourhood.clusters(one).masses.max(initial=0)
-                found[2, at] = neighbourhood.enhance(one).max()
+                found[2, at] = neighbourhood.enhance(one).max() if neighbourhood.has_tfce else 0
                 if narrower is not None:
                     found[3, at] = neighbourhood.clusters(one, narrower).masses.max(initial=0)
         return found
@@ -87,4 +87,4 @@ def corrected_maps(
         return voxel, None, None
     clusters = neighbourhood.clusters(z)
     by_mass = clusters.spread(familywise_p(clusters.masses, maxima.cluster), len(z), 1)
-    return voxel, by_mass, familywise_p(neighbourhood.enhance(z).astype(float), maxima.tfce)
+    return voxel, by_mass, familywise_p(neighbourhood.enhance(z), maxima.tfce) if neighbourhood.has_tfce else None

@@ -35,6 +35,7 @@ class Producer:
     zero: Zero = Zero.GAP
     bounds: tuple[float, float] | None = None
     mask_descriptions: tuple[str, ...] = ("brain", "bold", "func", "epi", "dwi", "asl", "")
+    correlation: bool = False
 
     def wrote(self, entities: Mapping[str, str]) -> bool:
         return all(re.fullmatch(pattern, entities.get(key, "")) for key, pattern in self.names.items())
@@ -48,12 +49,26 @@ _DIFFUSION = (
     (r"f?icvf|f?ecvf|isovf|fiso|csfvf|od|odi|ndi|fw|fwf|tf|awf|vf\w*|\w*frac(tion)?|[rhf]n[idt]", Zero.VALUE, UNIT),
     ("tdi|count|nufo|afd|fd|fdc|density", Zero.VALUE, POSITIVE),
 )
+_MATRIX = "relmat|conmat|matrix"
 _STANDARDISED = "(?i).*zstd.*"
 # The first row that fits a map describes it.
 PRODUCERS = (
     Producer(
         "FSL, SPM, AFNI, FreeSurfer", {"file": "(con(trast)?|cope|pe|beta|coef|effect)s?|ces|[tzf](stat|map)|spm|zscr"}
     ),
+    *(
+        Producer(
+            "XCP-D, HALFpipe, giga_connectome",
+            {"suffix": _MATRIX, key: "(?i)(?!.*fisher).*(corr|pearson).*"},
+            correlation=True,
+        )
+        for key in ("stat", "meas", "measure", "desc")
+    ),
+    Producer("HALFpipe", {"suffix": "matrix", "desc": "covariance"}, imputed_by_default=False),
+    Producer("BEP017", {"suffix": _MATRIX}, zero=Zero.UNKNOWN),
+    Producer("XCP-D", {"suffix": "bold", "stat": "reho"}, bounds=UNIT),
+    Producer("XCP-D", {"suffix": "bold", "stat": "alff"}, bounds=POSITIVE),
+    Producer("XCP-D", {"suffix": "morph", "desc": "thickness"}, bounds=POSITIVE),
     Producer("nilearn, FitLins, HALFpipe", {"suffix": "statmap", "stat": "effect|"}),
     Producer("nilearn, FitLins, HALFpipe", {"suffix": "statmap"}, imputed_by_default=False),
     Producer("ASLPrep", {"desc": "(?i).*timeseries.*"}, imputed_by_default=False),

@@ -19,6 +19,7 @@ from ..runtime.arrays import Array
 from ..runtime.errors import some
 from ..runtime.spill import Mapped
 from ..runtime.text import fold
+from ..spaces.parcels import Connectome
 from .evidence import DEPTH_EDGES, distributions, pit_table, scores_by, scores_by_scope
 from .rims import far_draws, rim_summary, rim_tables
 from .scores import coverage
@@ -171,6 +172,14 @@ def summarise_series(
         "blocks": blocks,
         "traces": traces,
     }
+    if isinstance(space := part.space, Connectome):
+        nodes = [
+            (label, space.nodes.names[node])
+            for label, one, gone in zip(labels, part.subjects, absent, strict=True)
+            if not gone
+            for node in np.flatnonzero(space.lacking(part.seen(one)))
+        ]
+        tables["parcels"] = pd.DataFrame(nodes, columns=["subject", "parcel"])
     if cohort.rims:
         replaced = [np.sum(part.reasons[screened.replaced(one)] != Reason.FAILED) for one in part.subjects]
         tables |= rim_tables(labels, Mapped(screened.rim, part.subjects), replaced)
@@ -205,6 +214,7 @@ def summarise_series(
         "rehearsals": len(plan.runs) - 1,
         "calibration": _calibration(completion),
         "method": settings.method.name,
+        "by_nodes": plan.ends is not None,
         "method_options": asdict(settings.method.options),
         "m": settings.m,
         "seed": settings.seed,

@@ -126,7 +126,8 @@ def _score_cautions(summary: dict[str, Any], tables: dict[str, pd.DataFrame]) ->
         )
     if scores["roi_means"] >= 20 and scores["roi_mean_cov90"] < 0.8:
         yield Concern(
-            f"For means over an ROI's gaps, 90% intervals held only {scores['roi_mean_cov90']:.0%}.",
+            f"For {'node strengths' if summary['by_nodes'] else 'means over the gaps of an ROI'}, 90% intervals "
+            f"held only {scores['roi_mean_cov90']:.0%}.",
             "Do not rely on the p values of ROIs that are largely imputed.",
         )
     narrow = [

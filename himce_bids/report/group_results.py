@@ -16,8 +16,10 @@ from ..outputs.completed.maps import StoredMaps
 from ..outputs.writers.statistic_maps import full_map
 from ..runtime.arrays import Array
 from ..runtime.atomic import json_text
+from ..spaces.parcels import Connectome
+from ..spaces.space import BrainSpace
 from .figures import charts
-from .figures.group_pictures import backdrop_of, contrast_pictures
+from .figures.group_pictures import backdrop_of, connectome_pictures, contrast_pictures
 from .figures.table_results import results_chart
 from .text.terminal import Outcome
 
@@ -43,8 +45,9 @@ def group_results(out: Path, tests: list[ContrastTest]) -> tuple[dict[str, bytes
     files = {f"{name}_design.tsv": table_text(design.reset_index(), digits=None).encode()}
     files[f"figures/{name}_design.png"] = charts.design_matrix(analysis.matrix)
     if isinstance(sample, StoredMaps):
-        files |= _images(sample, {f"{name}_mask": np.isin(np.arange(space.size), sample.locations).astype(np.uint8)})
         series = sample.quality + (sample.variances.quality if sample.weighted and sample.variances else [])
+    if isinstance(sample, StoredMaps) and isinstance(space, BrainSpace):
+        files |= _images(sample, {f"{name}_mask": np.isin(np.arange(space.size), sample.locations).astype(np.uint8)})
         behind = backdrop_of(sample)
     contrasts, concerns = list[dict[str, Any]](), list(analysis.concerns)
     for at, contrast in enumerate(analysis.contrasts):
@@ -57,11 +60,13 @@ def group_results(out: Path, tests: list[ContrastTest]) -> tuple[dict[str, bytes
                     sample, {f"{stem}_{ending}_statmap": full_map(ending, values, sample.locations, space.size)}
                 )
             pictures = contrast_pictures(sample, found, recovered_locations(analysis, fitted), options.alpha, behind)
+        elif isinstance(space, Connectome):
+            pictures = connectome_pictures(space, found.tables["results"], options.alpha)
         else:
             pictures = {".png": results_chart(found.tables["results"], options.alpha)}
         files |= {f"figures/{stem}{ending}": content for ending, content in pictures.items()}
         viewer = f"{folder}/figures/{stem}_viewer.json" if "_viewer.json" in pictures else None
-        contrasts.append(found.summary | {"viewer": viewer})
+        contrasts.append(found.summary | {"viewer": viewer, "on_brain": "_brain.png" in pictures})
         concerns += found.concerns
     needed = max(summary["imputations_needed"] for summary in contrasts)
     if needed > m:
@@ -80,6 +85,7 @@ def group_results(out: Path, tests: list[ContrastTest]) -> tuple[dict[str, bytes
         "backdrop": behind.description if behind else "",
         "model": options.model or "1",
         "m": m,
+        "fisher": isinstance(sample, StoredMaps) and sample.series[0].fisher,
         "structures": isinstance(space, Cifti),
         "restricted_to": 0 if sample.allowed.all() else len(sample.locations),
         "subjects": analysis.subject_count,

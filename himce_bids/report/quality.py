@@ -17,7 +17,7 @@ from ..qc.validation import Validation, validate
 from ..qc.verdict import verdict
 from ..runtime.atomic import write_bytes, write_json
 from ..runtime.frames import records
-from .figures import charts
+from .figures import charts, connectomes
 from .figures.layers import backdrop, known_anatomy, mean_map
 from .figures.series_pictures import series_pictures
 
@@ -35,8 +35,10 @@ def _write_series(
         pictures, examples, viewer = series_pictures(imputed, series, behind)
         if len(tables["missingness"]):
             pictures["missingness"] = charts.missingness(tables)
+        if len(tables.get("parcels", ())):
+            pictures["parcels"] = connectomes.missing_parcels(tables["parcels"])
         if summary["validation"]:
-            pictures["validation"] = charts.validation(tables)
+            pictures["validation"] = charts.validation(tables, summary["by_nodes"])
         if len(tables["traces"]):
             pictures["traces"] = charts.traces(tables["traces"], CONVERGED_MEMORY)
         if len(tables.get("rim_profile", ())):

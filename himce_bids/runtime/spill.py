@@ -31,6 +31,13 @@ class Spill:
         self.folder.mkdir(parents=True, exist_ok=True)
         return self.folder
 
+    def array(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        """An empty one, in a nameless file if it is over the budget."""
+        if not self.folder or np.prod(shape) * np.dtype(dtype).itemsize <= self.budget:
+            return np.empty(shape, dtype)
+        with tempfile.TemporaryFile(dir=self.made_folder()) as file:
+            return np.asarray(np.memmap(file, dtype, "w+", shape=shape))
+
     def below(self, name: str) -> "Spill":
         return Spill(self.budget, self.folder and self.folder / name)
 

@@ -10,7 +10,7 @@ from ..runtime.arrays import Array
 from ..runtime.errors import NothingMatched, some
 from .geometry import Geometry, Terrain
 
-PLURAL = {"voxel": "voxels", "vertex": "vertices", "column": "columns"}
+PLURAL = {"voxel": "voxels", "vertex": "vertices", "column": "columns", "parcel": "parcels", "edge": "edges"}
 
 
 class Space(ABC):
@@ -21,7 +21,7 @@ class Space(ABC):
 
     size: int
     unit: str
-    extent_power: float
+    extent_power = 0.0
     length_unit = "steps"
     # Whether a block of the imputation stays within one region of the atlas.
     regions_are_compact = True

@@ -8,10 +8,12 @@ from ..outputs.completed.maps import choose_samples
 from ..outputs.completed.verification import check_quality_files, check_subjects
 from ..outputs.folder.location import check_empty, check_export_location, staging
 from ..outputs.folder.record import finished_run
-from ..outputs.writers.exporting import chosen_numbers, decompress, export_datasets, export_stacks
+from ..outputs.writers.exporting import chosen_numbers, decompress, export_datasets, export_stacks, make_definite
 from ..report.text.terminal import Outcome
+from ..runtime.errors import UsageError
 from ..runtime.events import Events, Progress, no_progress
 from ..runtime.parallel import granted_cpus
+from ..spaces.parcels import Connectome
 
 
 def run(
@@ -22,6 +24,7 @@ def run(
     stack: bool,
     progress: Progress = no_progress,
     uncompressed: bool = False,
+    definite: bool = False,
 ) -> Outcome:
     record, events, threads = finished_run(out, least=1), Events(), granted_cpus()
     numbers = chosen_numbers(imputations, record.imputations)
@@ -29,6 +32,8 @@ def run(
     check_empty(destination)
     samples = choose_samples(out, record, parse_queries(select, None, []), None)
     samples += [sample.variances for sample in samples if sample.variances]
+    if definite and (stack or not any(isinstance(sample.space, Connectome) for sample in samples)):
+        raise UsageError("--positive-definite is for datasets of matrices. Remove it, or --stack.")
     for sample in samples:
         check_quality_files(sample)
         check_subjects(sample, None, sample.subjects, threads, events)
@@ -42,6 +47,8 @@ def run(
         else:
             export_datasets(samples, numbers, folder, threads, progress)
             text = f"Wrote {len(numbers)} completed datasets to {destination}."
+        if definite:
+            text += f" {make_definite(samples, folder):,} indefinite matrices were mended."
         if uncompressed:
             decompress(folder)
     return Outcome([text])

@@ -11,6 +11,7 @@ import pandas as pd
 from ..cohort.completed import rerun
 from ..cohort.design.participants import Participants
 from ..cohort.design.visits import SESSION, groups_by_subject
+from ..formats.parcels import SheetSpace
 from ..group.analysis import GroupAnalysis, plan_analysis
 from ..group.families import ContrastTest, in_families
 from ..group.fit import fit
@@ -18,6 +19,7 @@ from ..group.permutation import permute
 from ..inputs.bids.atlas import read_atlas, read_mask
 from ..inputs.bids.dataset import Dataset
 from ..inputs.bids.layout import check_dataset
+from ..inputs.bids.nodes import find_nodes
 from ..inputs.bids.participants import read_participants, read_visits, sessions_of
 from ..outputs.completed.maps import StoredMaps, choose_samples
 from ..outputs.completed.verification import check_quality_files, check_subjects
@@ -33,13 +35,18 @@ from ..runtime.events import Events
 from ..runtime.options import Inputs, Invocation, Testing
 from ..runtime.parallel import cpu_count
 from ..runtime.threads import one_thread
+from ..spaces.parcels import Nodes
 from .participant import open_dataset
 
 
 def _restrict(sample: StoredMaps, inputs: Inputs, events: Events) -> None:
-    if inputs.atlas_labels and not inputs.atlas:
+    if isinstance(space := sample.space, SheetSpace) and (inputs.atlas or inputs.atlas_labels):
+        space.nodes = Nodes(space.header or [str(number + 1) for number in range(len(space.nodes.names))])
+        space.nodes = find_nodes(space, sample.files(sample.subjects[0])[0], inputs, events)
+        sample.atlas = space.atlas
+    elif inputs.atlas_labels and not inputs.atlas:
         raise UsageError("--atlas-labels needs --atlas.")
-    if inputs.atlas:
+    elif inputs.atlas:
         has_data = sample.quality_map("coverage_statmap") > 0
         sample.atlas = read_atlas(inputs.atlas, inputs.atlas_labels, sample.space, has_data, events)
     if inputs.mask:

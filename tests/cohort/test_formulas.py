@@ -80,7 +80,7 @@ def test_columns_may_have_any_name(table, name):
         "poly(age, 10**6)",
         "(age + site + scale) ** 999",
         "age | group",
-        "age + (1 | site)",
+        "age * (1 | site)",
         "age ~ group",
         "age ** 2",
         "age^2",

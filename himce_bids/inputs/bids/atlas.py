@@ -13,6 +13,7 @@ from ...formats.tables import read_table
 from ...runtime.arrays import Array
 from ...runtime.errors import DataError, OptionNeeded, some
 from ...runtime.events import Events
+from ...spaces.parcels import Parcellation
 from ...spaces.space import Atlas
 from ...spaces.surface import Surface
 from .layout import enclosing_datasets
@@ -61,7 +62,7 @@ def read_mask(paths: Sequence[Path], space: MapSpace, events: Events) -> Array:
     return space.mask(own_file(paths, space), events)
 
 
-def _names_table(path: Path) -> Path | None:
+def names_table(path: Path) -> Path | None:
     """The table of the atlas's own name, or else the one that it inherits in any dataset around it."""
     beside = [path.with_name(split_extension(path.name)[0] + end) for end in (".tsv", ".csv", ".txt")]
     path = path.absolute()
@@ -73,11 +74,13 @@ def _names_table(path: Path) -> Path | None:
 
 
 def read_atlas(paths: Sequence[Path], table: Path | None, space: MapSpace, has_data: Array, events: Events) -> Atlas:
+    if isinstance(space, Parcellation):
+        return space.atlas
     if not paths:
         return Atlas.whole(space.size)
     path = own_file(paths, space)
     labels, names, extent = space.labels(path, events)
-    table = table or _names_table(path)
+    table = table or names_table(path)
     if table is not None:
         events.note(f"ROI names come from {table.name}.")
         listed = read_names(table, events)

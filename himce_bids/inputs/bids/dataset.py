@@ -15,7 +15,9 @@ from ...cohort.design.covariates import choose_covariates
 from ...cohort.design.participants import Participants
 from ...cohort.design.visits import SESSION, dependence_of, groups_by_subject, session_order, visit_label
 from ...cohort.settings import settings_for
+from ...formats.files import SHEET_KINDS
 from ...formats.maps import MapSpace
+from ...formats.sheets import read_sheet
 from ...runtime import limits
 from ...runtime.arrays import Array
 from ...runtime.errors import (
@@ -31,6 +33,7 @@ from ...runtime.errors import (
 )
 from ...runtime.events import Events
 from ...runtime.options import Imputing, Inputs
+from ...spaces.parcels import Connectome, Parcels
 from ..producers import MEASURE_KEY
 from ..tables.subjects import bare, warn_of_visits
 from . import layout
@@ -50,6 +53,25 @@ def _for_subject(file: File, subject: str) -> File:
     """The name that a map would have for another subject."""
     name = re.sub(rf"sub-{re.escape(file.subject)}(?=[_/.])", f"sub-{subject}", str(file.relative))
     return File(file.root, PurePosixPath(name))
+
+
+def _holds_correlations(maps: MapSeries, options: Imputing, events: Events) -> bool:
+    """By the matrices' name, or by their range and their diagonal of ones."""
+    (low, high), named = maps.span, maps.series.producer.correlation
+    if low < -1.001 or high > 1.001:
+        if named:
+            events.warn(
+                f"{maps.name} is named a correlation, but spans {low:.3g} to {high:.3g}. It is taken as it is, as "
+                "Fisher's z would be."
+            )
+        return False
+    diagonal = read_sheet(maps.space.reference).values.diagonal()
+    ones = np.isfinite(diagonal).any() and np.allclose(diagonal[np.isfinite(diagonal)], 1, atol=1e-3)
+    if found := bool(named or ones or options.transform == "fisher-z"):
+        events.note("The matrices hold correlations, which are imputed and analysed as Fisher's z.")
+    elif low < 0:
+        events.warn(f"{maps.name} may hold correlations, but does not say so. If it does, pass --transform fisher-z.")
+    return found
 
 
 class Dataset:
@@ -101,12 +123,12 @@ class Dataset:
         return queries
 
     def check_meshes(self, kinds: Iterable[str]) -> None:
-        if self.inputs.surface_mesh and set(kinds) == {"volume"}:
-            self.events.warn("--surface-mesh was not used, as the maps are volumes.")
+        if self.inputs.surface_mesh and not {"gifti", "cifti"} & set(kinds):
+            self.events.warn("--surface-mesh was not used, as the maps are no surfaces.")
 
     def _space(self, series: Series) -> MapSpace:
         if series.name not in self._spaces:
-            self._spaces[series.name] = space_of(series, self.inputs)
+            self._spaces[series.name] = space_of(series, self.inputs, self.events)
         return self._spaces[series.name]
 
     def _usable(self, chosen: list[Series], queries: Sequence[Query]) -> list[Series]:
@@ -249,15 +271,36 @@ class Dataset:
                 "Sessions were imputed jointly, in the order "
                 f"{some((own.entities['ses'] for own in series.sessions), 20)}."
             )
+        if isinstance(space, Parcels):
+            space.values = np.array([np.where(maps.seen(row), maps.values(row), np.nan) for row in maps.measured])
+        if isinstance(space, Connectome) and _holds_correlations(maps, options, events):
+            maps.fisher, maps.known = True, (-1, 1)
+            options = replace(options, transform="fisher-z" if options.transform == "none" else options.transform)
+        if inputs.rims == "replace" and not maps.is_image:
+            events.warn(f"--rims was not used for {series.name}, as only images have them.")
         settings = replace(settings_for(options), screen=inputs.rims != "trust", stream=int(bool(effect)))
         known = covariates, participants.only(covariates), allowed, chosen
-        return Cohort(maps, atlas, X, settings, events, *known, rims=inputs.rims, dependence=dependence, prefix="sub-")
+        return Cohort(
+            maps,
+            atlas,
+            X,
+            settings,
+            events,
+            *known,
+            rims=inputs.rims if maps.is_image else None,
+            dependence=dependence,
+            prefix="sub-",
+        )
 
     def cohorts(self, options: Imputing, threads: int) -> list[Cohort[MapSeries]]:
         problems, cohorts = Problems(), []
-        if (self.inputs.roi or self.inputs.atlas_labels) and not self.inputs.atlas:
-            raise UsageError("--roi and --atlas-labels need --atlas.")
         for series in self.series(options.model):
+            if (
+                (self.inputs.roi or self.inputs.atlas_labels)
+                and not self.inputs.atlas
+                and series.kind not in SHEET_KINDS
+            ):
+                raise UsageError("--roi and --atlas-labels need --atlas.")
             with problems.collect():
                 variances = self.inputs.variances and variance_series(series, self.by_subject)
                 cohorts.append(self.cohort(series, options, threads))

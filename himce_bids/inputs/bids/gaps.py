@@ -17,6 +17,7 @@ from ...runtime.errors import DataError, for_subjects, some
 from ...runtime.events import Events
 from ...runtime.options import Inputs
 from ...runtime.threads import in_threads
+from ...spaces.space import BrainSpace
 from ..producers import Zero
 from .masks import MaskChoice, masks_for, subject_mask
 from .names import File
@@ -74,7 +75,13 @@ def _scan(
 ) -> ScannedMap:
     found, zero = space.read(file.path), zero_is_a_gap(series, inputs.missing)
     values, is_zero, cut, zeros = found.values, found.is_zero, 0, 0
-    seen = np.isfinite(values) & ~is_zero if zero else np.isfinite(values)
+    gaps = is_zero & zero
+    if (
+        found.empty is not None and inputs.missing == "auto"
+    ):  # where weights are signed, a node of zeros was not measured
+        gaps = found.empty & bool(series.producer.correlation or (values < 0).any())
+        zeros = int(np.count_nonzero(found.empty & is_zero & ~gaps))
+    seen = np.isfinite(values) & ~gaps
     if series.effect:  # interpolation can leave a few variances below zero, which are of no use
         if np.count_nonzero(values < 0) > 0.1 * np.count_nonzero(seen):
             raise DataError(f"{file.path} has many negative values, so it is no variance map. Mend it.")
@@ -121,6 +128,14 @@ def _scan(
 def _explain(series: Series, unit: str, scans: Mapping[str, ScannedMap], inputs: Inputs, events: Events) -> None:
     """Say which mask each map got and what zero was taken to mean, and warn where either is in doubt."""
     zero, auto = zero_is_a_gap(series, inputs.missing), inputs.missing == "auto"
+    if unit == "edge" and auto:
+        events.note("An edge counts as missing where it is not finite, or if a node of a signed matrix has only zeros.")
+        if isolated := [subject for subject, scan in scans.items() if scan.zeros]:
+            events.warn(
+                f"In {series.name}, {some(isolated)} have nodes with only zeros, which were kept as values. If they "
+                "are gaps, write n/a in their rows and columns."
+            )
+        return
     for subject, scan in scans.items():
         events.detail(f"Mask of {series.maps[subject].relative}: {scan.mask_names}.")
     unmasked = [subject for subject, scan in scans.items() if not scan.choice.masks]
@@ -131,7 +146,7 @@ def _explain(series: Series, unit: str, scans: Mapping[str, ScannedMap], inputs:
             f"{first.cut:,} non-zero values, and may be another map's: {first.choice.doubt}. If they are the maps' "
             "own, pass --trust-masks."
         )
-    if auto and unmasked and (not zero or len(unmasked) < len(scans) or inputs.derivatives):
+    if auto and unmasked and unit != "parcel" and (not zero or len(unmasked) < len(scans) or inputs.derivatives):
         events.warn(
             f"No brain mask was found for {some(unmasked)} in {series.name}"
             f"{', not even in --derivatives' * bool(inputs.derivatives)}, so only {'zeros and ' * zero}NaN mark their "
@@ -158,7 +173,7 @@ def scan_series(
     series: Series, space: MapSpace, files: Mapping[str, Sequence[File]], inputs: Inputs, threads: int, events: Events
 ) -> dict[str, ScannedMap]:
     """Read all maps, and report every bad one together. `files` holds each subject's images in all datasets."""
-    masked = inputs.missing in ("auto", "mask")
+    masked = inputs.missing == "mask" or (inputs.missing == "auto" and isinstance(space, BrainSpace))
 
     def scan(subject: str) -> ScannedMap:
         file = series.maps[subject]

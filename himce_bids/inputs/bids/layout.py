@@ -1,6 +1,7 @@
 """A dataset's folders, and the images in them."""
 
 import os
+import re
 import tempfile
 from contextlib import nullcontext
 from pathlib import Path, PurePosixPath
@@ -8,15 +9,17 @@ from typing import Any
 
 from filelock import FileLock
 
-from ...formats.files import read_json, split_extension
+from ...formats.files import SHEETS, read_json, split_extension
 from ...runtime.errors import DataError, InvalidDataset, MissingInput
 from ...runtime.events import Events
 from ..producers import UNDESCRIBED
 from .names import File
 
-MAP_EXTENSIONS = (".nii.gz", ".nii", ".hdr", ".func.gii", ".shape.gii", ".gii", ".dscalar.nii")
+MAP_EXTENSIONS = (".nii.gz", ".nii", ".hdr", ".func.gii", ".shape.gii", ".gii", ".dscalar.nii", ".dense.tsv", *SHEETS)
+# Of the many tables in a dataset, these hold parcels.
+_PARCELLATED = re.compile(r"(?!.*_(timeseries|dseg|nodeindices)\.).*(_(atlas|seg)-|_(relmat|conmat|matrix)\.)")
 DESCRIPTION = "dataset_description.json"
-_NOT_DATA = ("code", "stimuli", "sourcedata", "derivatives", "log", "logs", "work")
+_NOT_DATA = ("code", "stimuli", "sourcedata", "derivatives", "log", "logs", "work", "atlases")
 # pybids's own configurations miss names with a prefix. Other entities, known to BIDS or not, are read by `File`.
 _CONFIGURATION = {"name": "himce-bids", "entities": [{"name": "subject", "pattern": r"sub-([^_/\\.]+)"}]}
 
@@ -61,7 +64,8 @@ class _Ignored:
     def search(self, name: str) -> bool:
         path = self.root / name[1:]
         if not path.is_dir():
-            return split_extension(path.name)[1] not in (*MAP_EXTENSIONS, ".label.gii")
+            unrelated = path.suffix == ".tsv" and not _PARCELLATED.match(path.name)
+            return unrelated or split_extension(path.name)[1] not in (*MAP_EXTENSIONS, ".label.gii")
         if "sub-" in name:
             os.scandir(path).close()  # pybids passes over what it cannot read, but no subject may drop out unnoticed
         loops = path.is_symlink() and any(path.resolve() == above.resolve() for above in path.absolute().parents)
@@ -106,7 +110,7 @@ def _kept(root: Path, database: Path, events: Events) -> list[File]:
 
 
 def index(root: Path, database: Path | None, events: Events) -> list[File]:
-    """The images of subjects, by pybids."""
+    """The maps and matrices of subjects, by pybids."""
     try:
         return _kept(root, database, events) if database else _files(root, _layout(root))
     except (TypeError, AttributeError, UnicodeError):

@@ -12,6 +12,9 @@ from ...formats.files import derived_extension, split_extension
 from ...formats.maps import Map, MapSpace
 from ...runtime.arrays import Array
 from ...runtime.errors import DataError, for_subjects
+from ...spaces.parcels import Connectome
+from ...spaces.space import BrainSpace
+from ..producers import POSITIVE
 from .gaps import SAMPLED, ScannedMap, checksum
 from .names import File
 from .series import Series
@@ -27,6 +30,7 @@ class MapSeries(Measure):
     sidecars: dict[str, dict[str, Any]]
     files: dict[str, File]
     effect: "MapSeries | None" = None
+    fisher: bool = False  # whether they are correlations
     by_session: bool = False  # whether stacked sessions are reported apart
     overshoot = 0.25  # resampling leaves a little
 
@@ -34,10 +38,19 @@ class MapSeries(Measure):
         self.name, self.subjects, self.measured = self.series.name, list(self.files), self.scans
         self.known, self.room = self.series.producer.bounds or UNBOUNDED, self.space.shared
         self.dtype = np.result_type(*{scan.dtype for scan in self.scans.values()})
+        if isinstance(self.space, Connectome):
+            self.dtype, self.known = (
+                np.float32,
+                POSITIVE if self.span[0] >= 0 and self.known == UNBOUNDED else self.known,
+            )
         self.template = self.series.entities.get("space", "")
         named = {str(sidecar.get("Units", "")) for sidecar in self.sidecars.values()}
         self.units = (named.pop()[:24] if len(named) == 1 else "") or "the map's units"
         self.qc_extension = derived_extension(split_extension(self.space.reference.name)[1])
+
+    @property
+    def is_image(self) -> bool:
+        return isinstance(self.space, BrainSpace)
 
     def seen(self, subject: str) -> Array:
         return self.scans[subject].seen if subject in self.scans else np.zeros(self.space.size, bool)

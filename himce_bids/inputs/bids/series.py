@@ -10,17 +10,21 @@ import numpy as np
 
 from ...cohort.design.visits import visit_label
 from ...formats.bundles import is_column
+from ...formats.files import SHEET_KINDS
 from ...formats.maps import MapSpace
+from ...formats.parcels import SheetSpace
 from ...formats.spaces import open_space
 from ...formats.volumes import Grid
 from ...runtime.errors import DataError, NothingMatched, UnsuitableMaps, some
-from ...runtime.events import Events
+from ...runtime.events import STATUS, Events, log
 from ...runtime.options import Inputs
 from ...runtime.text import alphanumeric
+from ...spaces.space import BrainSpace
 from ..producers import Producer, is_known_suffix, measure_named, producer_of
 from .atlas import own_file
 from .layout import MAP_EXTENSIONS
 from .names import JOINED, File
+from .nodes import find_nodes
 from .queries import Query, matches_file
 from .sessions import name_across
 
@@ -171,8 +175,29 @@ def _name_all(chosen: list[Series]) -> list[Series]:
     return [replace(series, name=label) for series, label in zip(chosen, names, strict=True)]
 
 
+def _images_first(chosen: list[Series], events: Events) -> list[Series]:
+    """Parcels and matrices are imputed where there are no images. Of a file in two formats, the text is taken."""
+    texts = [series.entities for series in chosen if series.kind == "text"]
+    sheets = [own for own in chosen if own.kind == "text" or (own.kind == "parcellated" and own.entities not in texts)]
+    images = [series for series in chosen if series.kind not in SHEET_KINDS]
+    if images and sheets:
+        first = sheets[0].first
+        text = (
+            f"There are also {len(sheets)} series of matrices or parcels. To impute them, use another output folder "
+            f"and --select extension={first.extension}, or narrower, such as suffix={first.entities['suffix']}."
+        )
+        events.note(text)
+        log.log(STATUS, text)
+    return images or sheets
+
+
 def select_series(
-    root: Path, files: Sequence[File], queries: Sequence[Query], join: Sequence[str], joint: bool, events: Events
+    root: Path,
+    files: Sequence[File],
+    queries: Sequence[Query],
+    join: Sequence[str],
+    events: Events,
+    joint: bool = False,
 ) -> list[Series]:
     """The series that match any query; of those, known scalar maps in a shared space if there are any."""
     not_maps = ("mask", "brainmask", "dseg")
@@ -194,13 +219,14 @@ def select_series(
         if not is_native(series) and ("space" in series.entities or series.entities["suffix"] not in resampled)
     ]
     chosen = shared or scalar or (matched if len(matched) == 1 or asked - {"ses"} else [])
+    chosen = _images_first(chosen, events)
     if not chosen:
         found = all_series(files)
         listing = "".join(f"\n  {series.describe()} ({len(series.maps)} subjects)" for series in found[:30])
         nested = some(sorted(path.parent for path in root.glob("derivatives/*/dataset_description.json")))
         hint = f" Maps usually lie in a derivative dataset; try one of {nested}." if nested else ""
         if not found:
-            raise NothingMatched(f"{root} has no NIfTI, GIFTI or CIFTI maps of subjects (sub-*).{hint}")
+            raise NothingMatched(f"{root} has no maps, matrices or parcel tables of subjects (sub-*).{hint}")
         raise NothingMatched(
             f"No series of scalar maps in {root} matches.{hint} Choose among these with --select KEY=VALUE:{listing}"
         )
@@ -223,15 +249,19 @@ def select_series(
 SAMPLE = 10
 
 
-def space_of(series: Series, inputs: Inputs) -> MapSpace:
+def space_of(series: Series, inputs: Inputs, events: Events) -> MapSpace:
     paths, entities = [file.path for file in series.maps.values()], series.first.identity
     remedy = "Resample the maps to a template, or pick another space with --select."
-    if is_native(series):
+    if is_native(series) and series.kind not in SHEET_KINDS:
         raise UnsuitableMaps(
             f"{paths[0]} is in a subject's own space ({entities['space']}), where voxels do not correspond between "
             f"subjects. {remedy}"
         )
     space = open_space(series.kind, paths, inputs.meshes, entities.get("space", ""), entities.get("hemi"))
+    if isinstance(space, SheetSpace):
+        space.nodes = find_nodes(space, series.first, inputs, events)
+        return space
+    assert isinstance(space, BrainSpace)
     if isinstance(space, Grid) and is_column(space.shape):
         raise UnsuitableMaps(
             f"{paths[0]} holds a column of {space.size:,} values, as a surface's vertices are. To impute them on their "

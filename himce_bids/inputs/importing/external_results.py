@@ -17,7 +17,6 @@ from ...runtime.errors import DataError, UsageError, some
 from ...runtime.events import Events
 from .packages import spread_kind, variance_of
 from .sources import Source, completed_name, split_selector
-from .study import EXTENSIONS
 
 
 @dataclass(frozen=True)
@@ -33,10 +32,10 @@ class ExternalResults:
 
 def _readable(path: Path, scratch: Path) -> Path:
     """A sub-brick, or a file in AFNI's or FreeSurfer's format, is converted first."""
-    if path.exists() and (".nii" in path.suffixes or path.suffix in (".gii", ".hdr", ".img")):
+    if path.exists() and (".nii" in path.suffixes or path.suffix in (".gii", ".hdr", ".img", ".tsv")):
         return path
     source = _source(path)
-    (converted := scratch / f"{len(list(scratch.iterdir()))}{EXTENSIONS[source.bundle.kind]}").write_bytes(
+    (converted := scratch / f"{len(list(scratch.iterdir()))}{source.bundle.extension}").write_bytes(
         source.bundle.encode(source.values(), side_of(source.path) if source.bundle.kind == "gifti" else None)
     )
     return converted

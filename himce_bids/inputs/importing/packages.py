@@ -50,6 +50,8 @@ def _tissue(source: Source) -> re.Match[str] | None:
 
 
 def naming_of(source: Source) -> Naming:
+    if source.bundle.kind == "sheet" and source.values().ndim == 2:
+        return Naming("func", "relmat")
     if tissue := _tissue(source):
         label = ("GM", "WM", "CSF")[int(tissue["number"]) - 1]
         return Naming("anat", f"label-{label}{'_desc-modulated' * bool(tissue['modulated'])}_probseg")

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...formats.bundles import Bundle
+from ...formats.bundles import Bundle, open_bundle
 from ...formats.files import require_file
 from ...runtime.arrays import Array
 from ...runtime.errors import DataError, some
@@ -22,7 +22,7 @@ _SELECTOR = re.compile(r"(.*?)['\"]?\[([^\[\]/]+)\]['\"]?")
 @lru_cache(maxsize=8)
 def _opened(path: Path, changed: int) -> Bundle:
     """A stack stays open, or each of its maps would be sought from the start of a compressed file."""
-    return Bundle(path)
+    return open_bundle(path)
 
 
 def split_selector(text: str) -> tuple[str, str | None]:

@@ -27,8 +27,6 @@ from .packages import (
 )
 from .sources import Entry, Source, entries_by_subject
 
-EXTENSIONS = {"volume": ".nii.gz", "gifti": ".func.gii", "cifti": ".dscalar.nii"}
-
 
 @dataclass(frozen=True)
 class ImportedStudy:
@@ -51,7 +49,11 @@ class ImportedStudy:
         ending = {"map": ending, "variance": ending.replace("stat-effect", "stat-variance"), "mask": "desc-brain_mask"}[
             role
         ]
-        return PurePosixPath(*who, self.naming.datatype, "_".join([*parts, f"space-{self.space}", ending]))
+        return PurePosixPath(
+            *who,
+            self.naming.datatype,
+            "_".join([*parts, f"space-{self.space}", *["seg-imported"] * (entry.map.bundle.kind == "sheet"), ending]),
+        )
 
 
 def _lies_on(source: Source, other: Source) -> bool:
@@ -90,6 +92,8 @@ def _same_box(source: Source, other: Source) -> bool:
 def _space(first: Source) -> str:
     if first.bundle.kind == "volume":
         return "MNI" if first.bundle.space_code == MNI else "common"
+    if first.bundle.kind == "sheet":
+        return "common"
     # fs_LR 164k has as many vertices as fsaverage, in another order.
     named = re.search(r"(?i)fs.?LR|fsaverage_LR", "/".join(first.path.parts[-3:]))
     if first.bundle.kind == "cifti" or (named and len(first.values()) in FSAVERAGE):
@@ -121,6 +125,10 @@ def _meshes(entries: Sequence[Entry], space: str, given: Sequence[Path]) -> dict
 
 def _measure(options: Importing, entry: Entry, naming: Naming, events: Events) -> str:
     """Needed only where the new name does not say it."""
+    if naming.ending.endswith("relmat"):
+        if options.measure:
+            raise UsageError("--measure is for maps. Matrices with a diagonal of ones are taken for correlations.")
+        return ""
     if options.measure and not measure_word(options.measure, "file"):
         raise UsageError("--measure takes contrast, or a measure such as FA, MD, ICVF, FW, GM, CBF, ReHo or thickness.")
     measure = options.measure or (

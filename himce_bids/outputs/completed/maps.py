@@ -10,6 +10,7 @@ import numpy as np
 from ...cohort.completed import Completed
 from ...cohort.coverage import Reason, usable
 from ...cohort.design.visits import visit_label
+from ...engine.transforms import fisher_z
 from ...formats.files import read_json
 from ...formats.maps import MapSpace
 from ...formats.spaces import open_space
@@ -21,6 +22,7 @@ from ...runtime.arrays import Array
 from ...runtime.errors import DataError, NothingMatched, UsageError, some
 from ...runtime.text import alphanumeric
 from ...runtime.threads import in_threads
+from ...spaces.parcels import Nodes, Parcellation
 from ...spaces.space import Atlas
 from ..folder.copies import Copies
 from ..folder.names import IMPUTED_MASK, MEAN, RIM, summary_path
@@ -41,6 +43,7 @@ class StoredMaps(Completed):
     ) -> None:
         self.name, self.terms, self.out, self.record = name, terms, out, record
         self.series, self.m, self.rims = [record.series[name] for _, name in terms], record.imputations, record.rims
+        self.rims = None if self.series[0].nodes else self.rims
         self.copies, self.quality = (
             Copies(out, self.m, record.compact),
             [record.series[own].quality or own for _, own in terms],
@@ -82,7 +85,13 @@ class StoredMaps(Completed):
     def space(self) -> MapSpace:  # type: ignore[override]
         series, reference = self.series[0], self._qc(self.terms[0][1], "reason_dseg")
         template, side = series.entities.get("space", ""), series.entities.get("hemi")
-        return open_space(series.kind, [reference], list(map(Path, self.record.meshes)), template, side)
+        space = open_space(series.kind, [reference], list(map(Path, self.record.meshes)), template, side)
+        if isinstance(space, Parcellation):
+            space.nodes = Nodes(**series.nodes)
+        return space
+
+    def _analysed(self, values: Array) -> Array:
+        return fisher_z(values) if self.series[0].fisher else values
 
     def quality_map(self, ending: str) -> Array:
         return self.space.read(self._qc(self.terms[0][1], ending)).values
@@ -143,14 +152,16 @@ class StoredMaps(Completed):
 
     def mean_rows(self, subjects: list[str], threads: int) -> Iterator[Array]:
         def row(subject: str) -> Array:
-            means = (self._read(summary_path(file, *MEAN)).astype(float) for file in self.files(subject))
+            means = (
+                self._analysed(self._read(summary_path(file, *MEAN)).astype(float)) for file in self.files(subject)
+            )
             return np.sum([sign * mean for sign, mean in zip(self._signs(subject), means, strict=True)], axis=0)
 
         return in_threads(row, subjects, threads)
 
     def rows(self, numbers: range, subjects: list[str], threads: int) -> Iterator[Array]:
         def read(sign: int, file: File) -> Array:
-            values = self.copies.draws_at(file, self.space, self.locations, numbers)
+            values = self._analysed(self.copies.draws_at(file, self.space, self.locations, numbers))
             if not (whole := np.isfinite(values).all(1)).all():
                 raise DataError(
                     f"Imputation {numbers[whole.argmin()] + 1} of {file.relative} has gaps, so it was changed after "

@@ -74,8 +74,9 @@ QC_TABLES = (
     "pit",
     "rims",
     "rim_profile",
+    "parcels",
 )
-QC_FIGURES = ("coverage", "missingness", "validation", "traces", "rims", "example1", "example2", "example3")
+QC_FIGURES = ("coverage", "missingness", "validation", "traces", "rims", "parcels", "example1", "example2", "example3")
 QC_MAPS = ("coverage_statmap", "reason_dseg", "atlas_dseg", "mean_statmap")
 
 

@@ -1,7 +1,7 @@
 """logs/run.json: what an output folder belongs to and holds. It is parsed here and nowhere else.
 
 Format 2 added checksums, compact storage, the reason code 8, and rims: the value 2 in imputed masks,
-and the desc-rim maps. Format 3 added a table's checksums, design and roles of columns, and related rows.
+and the desc-rim maps. Format 3 added a table's checksums, design and roles of columns, related rows, and matrices.
 """
 
 import hashlib
@@ -34,6 +34,7 @@ class SeriesRecord:
     `regions` the atlas's names by label. A series of variances names its `effect` series. `units` numbers
     the independent units, if subjects were related. `quality` names the QC files, if it shares them with other
     sessions.
+    Parcels and matrices have their `nodes`, and correlations are analysed as `fisher`'s z.
     """
 
     entities: dict[str, str] = field(default_factory=dict)
@@ -47,6 +48,8 @@ class SeriesRecord:
     effect: str = ""
     units: dict[str, int] = field(default_factory=dict)
     quality: str = ""
+    nodes: dict[str, Any] = field(default_factory=dict)
+    fisher: bool = False
 
 
 @dataclass(frozen=True)

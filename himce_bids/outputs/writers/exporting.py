@@ -10,6 +10,8 @@ import pandas as pd
 from isal import igzip
 
 from ...formats.files import read_json
+from ...formats.parcels import nearest_definite
+from ...formats.sheets import read_sheet
 from ...formats.stacks import write_stack
 from ...formats.table_writer import tab_separated
 from ...inputs.bids.names import File
@@ -17,6 +19,7 @@ from ...runtime.atomic import atomic_write, write_bytes, write_json, write_text
 from ...runtime.errors import DataError, UsageError, some
 from ...runtime.events import Events, Progress
 from ...runtime.threads import in_threads
+from ...spaces.parcels import Connectome, Parcellation
 from ..completed.maps import StoredMaps
 from ..folder.copies import save
 from ..folder.names import BLANK
@@ -124,8 +127,16 @@ def export_stacks(
                 save(destination, PurePosixPath(f"{sample.name}_mask"), like.derive(inside))
             for number in numbers:
                 rows = (sample.copies.read(sample.files(subject)[0], space, number) for subject in subjects)
-                with atomic_write(_folder(destination, number) / f"{name}{like.derived_extension}") as file:
-                    write_stack(file, space.reference, rows, [f"sub-{subject}" for subject in subjects])
+                ending = ".npy" if isinstance(space, Parcellation) else like.derived_extension
+                with atomic_write(_folder(destination, number) / f"{name}{ending}") as file:
+                    if isinstance(space, Parcellation):
+                        diagonal = float(sample.series[0].fisher)
+                        np.save(
+                            file,
+                            [space.square(row, diagonal) if isinstance(space, Connectome) else row for row in rows],
+                        )
+                    else:
+                        write_stack(file, space.reference, rows, [f"sub-{subject}" for subject in subjects])
                 advance()
     return subjects
 
@@ -135,3 +146,17 @@ def decompress(folder: Path) -> None:
         with igzip.open(path) as packed, atomic_write(path.with_suffix("")) as file:
             shutil.copyfileobj(packed, file)
         path.unlink()
+
+
+def make_definite(samples: Sequence[StoredMaps], folder: Path) -> int:
+    """Mend the indefinite matrices among exported datasets, and count them."""
+    count = 0
+    for name in (
+        name for sample in samples if isinstance(sample.space, Connectome) for name in sample.series[0].maps.values()
+    ):
+        for path in (copy / name for copy in folder.iterdir()):
+            mended = nearest_definite((sheet := read_sheet(path)).values)
+            if not np.array_equal(mended, sheet.values, equal_nan=True):
+                write_bytes(path, sheet.render(mended))
+                count += 1
+    return count

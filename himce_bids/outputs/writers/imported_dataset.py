@@ -13,7 +13,7 @@ from ...inputs.bids.names import BIDS_VERSION
 from ...inputs.importing.listing import Covariates
 from ...inputs.importing.packages import spread_kind, variance_of
 from ...inputs.importing.sources import Entry, entries_by_subject
-from ...inputs.importing.study import EXTENSIONS, ImportedStudy
+from ...inputs.importing.study import ImportedStudy
 from ...inputs.producers import MEASURE_KEY
 from ...inputs.tables.subjects import column_descriptions, match_labels
 from ...runtime.atomic import write_bytes, write_json, write_text
@@ -41,7 +41,7 @@ def _write_entry(root: Path, study: ImportedStudy, entry: Entry, origin: Path) -
         else:
             values = effect
         stem, bundle = study.stem(entry, role), source.bundle
-        name = with_extension(stem, EXTENSIONS[bundle.kind])
+        name = with_extension(stem, bundle.extension)
         write_bytes(root / name, bundle.encode(values, entry.hemisphere))
         uri = f"bids:source:{quote(os.path.relpath(source.path, origin))}"
         about = {"Sources": [uri], "SourceVolume": source.selector, MEASURE_KEY: study.measure * (role == "map")}

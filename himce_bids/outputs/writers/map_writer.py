@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections import defaultdict
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from ...runtime.arrays import Array
 from ...runtime.options import Inputs
 from ...runtime.spill import Spill
 from ...runtime.threads import in_threads
+from ...spaces.parcels import Parcellation
+from ...spaces.space import BrainSpace
 from ..folder.checksums import QC, checksum_file
 from ..folder.copies import Copies
 from ..folder.names import DATASET_FILES, EACH_IMPUTATION, REPORT_FILES, map_files, mask_files, stored
@@ -29,6 +32,10 @@ def _digest(*arrays: Array) -> str:
     return hashlib.sha256(b"".join(np.ascontiguousarray(array).tobytes() for array in arrays)).hexdigest()[:16]
 
 
+def _nodes(part: MapSeries) -> dict[str, Any]:
+    return asdict(part.space.nodes) if isinstance(part.space, Parcellation) else {}
+
+
 def _digests(cohort: Cohort, part: MapSeries) -> dict[str, Any]:
     """Of every input that shapes a series' output."""
     sample = np.arange(0, part.space.size, part.space.size // 5000 + 1)
@@ -36,7 +43,11 @@ def _digests(cohort: Cohort, part: MapSeries) -> dict[str, Any]:
         "covariate values": _digest(cohort.X.round(8) + 0.0),
         **({"related rows": _digest(own.groups, np.array(own.times, float))} if (own := cohort.dependence) else {}),
         "atlas": _digest(cohort.atlas.labels),
-        "grid or mesh": _digest(part.space.coordinates(sample).round(3) + 0.0),
+        "grid or mesh": _digest(
+            part.space.coordinates(sample).round(3) + 0.0
+            if isinstance(part.space, BrainSpace)
+            else np.array(json.dumps(_nodes(part)))
+        ),
         "mask or ROIs": _digest(part.reasons),
         "sidecars or ROI names": _digest(np.array(json.dumps([part.sidecars, cohort.atlas.names]))),
         "maps": {str(part.files[subject].relative): scan.digest[:16] for subject, scan in part.scans.items()},
@@ -47,7 +58,7 @@ class MapWriter(Writer):
     def __init__(self, copies: Copies, cohorts: list[Cohort[MapSeries]], subjects: set[str], inputs: Inputs) -> None:
         self.out, self.copies, self.cohorts, self.subjects, self.inputs = copies.out, copies, cohorts, subjects, inputs
         self.parts = {cohort.measure: cohort for cohort in cohorts}
-        self.masks, self._scans = mask_uses(self.parts), defaultdict(list)
+        self.masks, self._scans = mask_uses(part for part in self.parts if part.is_image), defaultdict(list)
         for part in self.parts:
             for row, scan in part.scans.items():
                 self._scans[part.files[row].subject].append(scan)
@@ -95,6 +106,8 @@ class MapWriter(Writer):
                     {row: file.subject for row, file in files.items()},
                     maps={file.subject: str(file.relative) for file in files.values()},
                     qc_extension=part.qc_extension,
+                    nodes=_nodes(part),
+                    fisher=part.fisher,
                     joint_with=[other.name for other in sessions if other is not own],
                     quality="" if part.by_session else part.name,
                     **{name: getattr(own, name) for name in ("entities", "kind", "effect")},
@@ -108,6 +121,7 @@ class MapWriter(Writer):
             extension, width, size = part.series.first.extension, np.dtype(part.dtype).itemsize, part.space.size
             # Measured values hardly compress, and the background almost vanishes.
             kept = np.count_nonzero(part.observed) if extension.endswith((".gz", ".gii")) else size
+            width = width if part.is_image else 2 * 20  # as text, in both triangles
             mask = size // (1 if extension in (".nii", ".hdr") else 30)
             draws, copies = part.gap_count * width * m // len(part.files), 0 if compact else m
             each = (copies + 1) * kept * width + max(copies, 1) * (mask + 3 * 4096) + draws * compact

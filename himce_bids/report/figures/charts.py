@@ -105,8 +105,12 @@ def pit_bars(axis: Any, table: pd.DataFrame, column: str) -> None:
     axis.set(xlabel="PIT", xlim=(0, 1), ylim=(0, max(2, 1.1 * table[column].max())))
 
 
-def validation(tables: dict[str, pd.DataFrame]) -> bytes:
-    titles = {"all": "All withheld values", "deep": "Deep in a gap", "roi_means": "Means over an ROI's gaps"}
+def validation(tables: dict[str, pd.DataFrame], by_nodes: bool) -> bytes:
+    titles = {
+        "all": "All withheld values",
+        "deep": "Deep in a gap",
+        "roi_means": "Node strengths" if by_nodes else "Means over an ROI's gaps",
+    }
     shown = [name for name in titles if name in tables["pit"]]
     figure = Figure((WIDTH, 2.7), layout="constrained")
     first, *rest = figure.subplots(1, 1 + len(shown), width_ratios=[1.9] + [1] * len(shown))

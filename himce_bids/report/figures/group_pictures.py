@@ -1,11 +1,15 @@
 """The pictures of the brain for one contrast, and its viewer."""
 
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 
 from ...group.findings import Findings
 from ...outputs.completed.maps import StoredMaps
 from ...runtime.arrays import Array
-from . import brain_pictures
+from ...spaces.parcels import Connectome
+from . import brain_pictures, connectomes
 from .layers import Backdrop, backdrop, group_layers, known_anatomy
 from .viewer import viewer_data
 from .views import views
@@ -53,3 +57,19 @@ def contrast_pictures(
     ]
     viewer = viewer_data(space, has_data, {found.summary["name"]: layers}, behind, places)
     return files | ({"_viewer.json": viewer} if viewer else {})
+
+
+def connectome_pictures(space: Connectome, results: pd.DataFrame, alpha: float) -> dict[str, bytes]:
+    """The brain shows the edges of the first test that finds any."""
+    z, tests = (
+        results["z"].to_numpy(float),
+        {"p_nbs": "By the network-based statistic", "p_fwe": "By the maximum", "p_fdr": "By FDR"},
+    )
+    passes = {title: (results[name] <= alpha).to_numpy() for name, title in tests.items() if name in results}
+    *passing, everywhere, missing = group_layers(z, results["fmi"].to_numpy(float), passes, np.zeros(space.size, bool))
+    files = {".png": connectomes.matrices(space, [replace(everywhere, fades=False), passing[-1], missing])}
+    if passing[:-1]:
+        files["_fwe.png"] = connectomes.matrices(space, passing[:-1])
+    if space.nodes.coordinates and (found := next((own for own in passes.values() if own.any()), None)) is not None:
+        files["_brain.png"] = connectomes.on_the_brain(space, z, found)
+    return files

@@ -6,9 +6,10 @@ from ...cohort.coverage import Reason
 from ...cohort.measure import Measure
 from ...imputation.impute import Imputed
 from ...runtime.arrays import Array
+from ...spaces.parcels import Connectome
 from ...spaces.space import BrainSpace, Space
-from . import brain_pictures
-from .layers import Backdrop, coverage_layers, example_layers
+from . import brain_pictures, connectomes
+from .layers import Backdrop, Layer, coverage_layers, example_layers
 from .viewer import viewer_data
 from .views import views
 
@@ -32,7 +33,13 @@ def series_pictures(
     lacking = np.where(part.reasons == Reason.IMPUTED, n - part.observed, 0)
     worst = np.flatnonzero(lacking >= max(lacking.max() / 2, 1))
     cohort, examples = coverage_layers(part.observed, n, part.reasons, _middle(space, worst)), {}
-    pictures = {"coverage": brain_pictures.picture(views(space, has_data, lacking, 6), cohort, behind)}
+
+    def picture(layers: list[Layer], weight: Array, count: int) -> bytes:
+        if isinstance(space, Connectome):
+            return connectomes.matrices(space, layers)
+        return brain_pictures.picture(views(space, has_data, weight, count), layers, behind)
+
+    pictures = {"coverage": picture(cohort, lacking, 6)}
     gaps = np.array([len(hole) for hole in imputed.completion.plan.wanted])
     gaps *= np.isin(imputed.cohort.subjects, part.subjects) & ~imputed.cohort.measure.absent
     for i, drawn in imputed.completion.by_subject([i for i in np.argsort(-gaps, kind="stable")[:EXAMPLES] if gaps[i]]):
@@ -41,6 +48,5 @@ def series_pictures(
             before = np.where(part.seen(subject), part.values(subject), np.nan)
             layers = example_layers(before, locations, draws, part.units, _middle(space, locations))
             examples[imputed.cohort.prefix + part.label(subject)] = layers
-            shown = views(space, has_data, np.bincount(locations, minlength=space.size), 5)
-            pictures[f"example{len(examples)}"] = brain_pictures.picture(shown, layers, behind)
+            pictures[f"example{len(examples)}"] = picture(layers, np.bincount(locations, minlength=space.size), 5)
     return pictures, list(examples), viewer_data(space, has_data, {"The cohort": cohort} | examples, behind)

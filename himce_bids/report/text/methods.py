@@ -30,6 +30,8 @@ REFERENCES = {
     "variance estimation and hypothesis testing in fixed effects models. J Bus Econ Stat 36(4).",
     "Cameron et al., 2008": "Cameron AC, Gelbach JB, Miller DL (2008). Bootstrap-based improvements for "
     "inference with clustered errors. Rev Econ Stat 90(3).",
+    "Zalesky et al., 2010": "Zalesky A, Fornito A, Bullmore ET (2010). Network-based statistic: identifying "
+    "differences in brain networks. NeuroImage 53(4).",
     "Smith and Nichols, 2009": "Smith SM, Nichols TE (2009). Threshold-free cluster enhancement. NeuroImage 44(1).",
 }
 _NEIGHBOURS = {
@@ -40,6 +42,10 @@ _NEIGHBOURS = {
 _METHODS = {
     "himce": "a Gaussian block model with a conjugate prior (Huang and van Buuren, 2026), extended by a fitted "
     "covariance target and a noise scale per subject, and sampled by one Markov chain per imputation",
+    "nodes": (
+        "a matrix-normal regression between nodes, with errors drawn from other subjects who were made to lack the "
+        "same nodes"
+    ),
     "himce-paper": "the published HIMCE chain (Huang and van Buuren, 2026)",
     "hima": "HIMA (Lu et al., 2025)",
     "mvn-da": "multivariate normal data augmentation (Schafer, 1997)",
@@ -57,7 +63,8 @@ def imputation_paragraph(summary: dict[str, Any], version: str) -> str:
         f"of {summary['subjects']:,} {summary.get('rows', 'subjects')} were imputed {summary['m']} times (Rubin, "
         "1987) with himce-bids "
         f"{version} (seed {summary['seed']}), assuming that they were missing at random. The method was "
-        f"{_METHODS[summary['method']]}. Covariates were: {', '.join(summary['covariates']) or 'none'}."
+        f"{_METHODS['nodes' if summary.get('by_nodes') else summary['method']]}. Covariates were: "
+        f"{', '.join(summary['covariates']) or 'none'}."
     )
     if rims.get("affected"):
         text += (
@@ -112,6 +119,11 @@ def _permutation_sentences(result: dict[str, Any]) -> str:
     how = "shuffling the null model's residuals (Freedman and Lane, 1983)"
     if result.get("sandwich"):
         how = f"a wild bootstrap of the null model's residuals by {result['sandwich']['unit']} (Cameron et al., 2008)"
+    if result["unit"] == "edge":
+        spatial = (
+            " and by the network-based statistic (Zalesky et al., 2010; component mass, formed at p < "
+            f"{result['cluster_p']:g})"
+        )
     return (
         f" The familywise error was controlled at {result['alpha']:g} by the maximum z{spatial}. "
         f"The pooled z was compared with that of the mean of the imputations, after {how}: {counts} (seed "
@@ -176,6 +188,7 @@ def group_paragraph(result: dict[str, Any]) -> str:
             "estimated at each location by restricted maximum likelihood."
         )
         * bool(result.get("mixed_effects"))
+        + " Correlations were analysed as Fisher's z." * bool(result.get("fisher"))
         + _sandwich_sentences(result)
         + _family_sentence(result)
         + " Terms of several parameters were tested by D1 (Li et al., 1991)." * joint
