@@ -76,8 +76,10 @@ class Cohort(Generic[M]):
             )
         bounds = np.where(beyond, np.reshape(UNBOUNDED, (2, 1)), known)
         if np.isfinite(bounds).any():
-            highs = bounds[1, np.isfinite(bounds[0])]
-            words = {f"between 0 and {most:g}" if np.isfinite(most) else "above 0" for most in np.unique(highs)}
+            limits = np.unique(bounds[:, np.isfinite(bounds[0])], axis=1).T
+            words = {
+                f"between {min(least, 0):g} and {most:g}" if np.isfinite(most) else "above 0" for least, most in limits
+            }
             self.events.note(f"Draws are kept {' or '.join(sorted(words))}, where that is the range of the measure.")
         self._check_bounds(np.atleast_1d(low), np.atleast_1d(high), slack)
         return np.broadcast_to(bounds, (2, self.space.size))

@@ -18,6 +18,8 @@ from .block import INTERCEPT_PRECISION, SLOPE_PRECISION, observed_slopes
 LEARNERS, DONORS = 200, 60
 # Candidate ridges, as shares of each node's variance.
 RIDGES = 0.3 ** np.arange(5)
+# A subject's errors are measured under a covariance that has not seen its fold.
+FOLDS = 10
 # Rounds of expectation-maximisation for the covariates' slopes.
 ROUNDS = 3
 
@@ -35,10 +37,10 @@ def cover(gaps: Array, ends: Array) -> Array:
 
 
 class NodeModel:
-    """Z (n, edges) has NaN in its gaps, and is overwritten by the residuals of X. The edges have the `ends` (2,
-    edges)."""
+    """Z (n, edges) has NaN in its gaps, and is overwritten by the residuals of X. The edges have the `ends` (2, edges),
+    and the rows independent `units`."""
 
-    def __init__(self, Z: Array, ends: Array, X: Array, rng: np.random.Generator) -> None:
+    def __init__(self, Z: Array, ends: Array, X: Array, units: Array, rng: np.random.Generator) -> None:
         self.Z, self.ends, self.X, self.p = Z, ends, X, int(ends.max()) + 1
         self.prior = np.r_[INTERCEPT_PRECISION, np.full(X.shape[1] - 1, SLOPE_PRECISION)]
         self.slopes, counts = np.empty((X.shape[1], Z.shape[1]), Z.dtype), np.zeros(len(Z), int)
@@ -55,7 +57,8 @@ class NodeModel:
             ]
         )
         self.learners = np.lexsort((rng.random(len(Z)), counts))[: min(LEARNERS, np.count_nonzero(counts < Z.shape[1]))]
-        self.precision = self._precision()
+        self.fold = np.unique(units, return_inverse=True)[1] % FOLDS
+        *self.others, self.precision = self._precisions()
         # Subjects who lack an edge still tell of its mean and slopes, through their other edges.
         solver = np.linalg.solve(X.T @ X + np.diag(self.prior), X.T).astype(Z.dtype)
         for _ in range(ROUNDS):
@@ -75,28 +78,27 @@ class NodeModel:
         matrix[*self.ends] = matrix[*self.ends[::-1]] = np.nan_to_num(edges)
         return matrix
 
-    def _precision(self) -> Array:
-        """With the ridge under which half of the learners best predict each node of the other half."""
-        products, counts = np.zeros((2, 2, self.p, self.p))
-        for number, i in enumerate(self.learners):
+    def _precisions(self) -> list[Array]:
+        """Without each fold, and with all, under the ridge with which each node of the folds is best predicted."""
+        products, counts = np.zeros((2, FOLDS + 1, self.p, self.p))
+        for i in self.learners:
             residual, seen = self.square(self.Z[i]), self.square(np.isfinite(self.Z[i]))
-            products[number % 2] += residual @ residual
-            counts[number % 2] += seen @ seen
-
-        def inverse(covariance: Array, ridge: float) -> Array:
-            values, vectors = np.linalg.eigh(covariance)  # gaps can leave it indefinite
+            products[self.fold[i]] += residual @ residual
+            counts[self.fold[i]] += seen @ seen
+        candidates, errors = [], np.zeros(len(RIDGES))
+        for product, count in zip(products, counts, strict=True):
+            values, vectors = np.linalg.eigh((products.sum(0) - product) / np.maximum(counts.sum(0) - count, 1))
+            covariance = vectors * np.maximum(values, 0) @ vectors.T  # gaps can leave it indefinite
             variances = covariance.diagonal() + 1e-6 * covariance.diagonal().mean() + 1e-30
-            return np.linalg.inv(vectors * np.maximum(values, 0) @ vectors.T + np.diag(ridge * variances))
+            candidates.append([np.linalg.inv(covariance + np.diag(ridge * variances)) for ridge in RIDGES])
+            errors += [np.sum(own @ product * own / own.diagonal()[:, None] ** 2) for own in candidates[-1]]
+        return [own[errors.argmin()] for own in candidates]
 
-        halves = products / np.maximum(counts, 1)
-        candidates = [inverse(halves[0], ridge) for ridge in RIDGES]
-        errors = [np.sum(own @ halves[1] * own / own.diagonal()[:, None] ** 2) for own in candidates]
-        return inverse(products.sum(0) / np.maximum(counts.sum(0), 1), RIDGES[np.argmin(errors)])
-
-    def predict(self, matrices: Array, lacking: Array) -> Array:
+    def predict(self, matrices: Array, lacking: Array, fold: int | None = None) -> Array:
         """The rows (..., lacking nodes, p) of residual matrices (..., p, p), from their other nodes alone."""
-        weights = -np.linalg.solve(self.precision[lacking][:, lacking], self.precision[lacking]) * ~lacking
-        others = (self.precision + self.precision[:, lacking] @ weights) * np.outer(~lacking, ~lacking)
+        precision = self.precision if fold is None else self.others[fold]
+        weights = -np.linalg.solve(precision[lacking][:, lacking], precision[lacking]) * ~lacking
+        others = (precision + precision[:, lacking] @ weights) * np.outer(~lacking, ~lacking)
         # The law has a diagonal, which the data lack; it is predicted as well.
         diagonal = -np.einsum("...kb,kb->...b", matrices, others.astype("f4")) / np.where(lacking, 1, others.diagonal())
         rows = weights.astype("f4") @ matrices + weights * diagonal[..., None, :]
@@ -115,15 +117,16 @@ class NodeModel:
             row[np.isnan(row)] = self.edges_of(i, self.predict(self.square(row), self.lacking[i]))
         return row
 
-    def innovations(self, matrix: Array) -> Array:
+    def innovations(self, i: int, matrix: Array) -> Array:
         """Each node's errors, were it the only one missing."""
-        return self.precision.astype("f4") @ matrix / self.precision.diagonal()[:, None].astype("f4")
+        precision = self.others[self.fold[i]].astype("f4")
+        return precision @ matrix / precision.diagonal()[:, None]
 
     def scale(self, i: int, matrix: Array) -> float:
         """The size of a subject's errors."""
         known = np.flatnonzero(~self.lacking[i])
         return (
-            float(np.sqrt(np.mean(self.innovations(matrix)[known][:, known] ** 2)))
+            float(np.sqrt(np.mean(self.innovations(i, matrix)[known][:, known] ** 2)))
             if len(known) > self.p / 2
             else np.nan
         )
@@ -140,7 +143,10 @@ class NodeModel:
     def errors(self, lacking: Array) -> Array:
         """(lacking nodes, donors, p), such that standard normal weights give the error of a subject of scale 1."""
         matrices, seen, scales = self.donors
-        errors = (matrices[:, lacking] - self.predict(matrices, lacking)) * seen[:, lacking] / scales[:, None, None]
+        errors, folds = matrices[:, lacking], self.fold[self.learners[:DONORS]]
+        for fold in np.unique(folds):
+            errors[folds == fold] -= self.predict(matrices[folds == fold], lacking, fold)
+        errors = errors * seen[:, lacking] / scales[:, None, None]
         unbiased = len(self.X) / max(len(self.X) - self.X.shape[1], 1)
         return (errors * np.sqrt(unbiased / np.maximum(seen[:, lacking].sum(0), 1))).swapaxes(0, 1)
 

@@ -26,7 +26,8 @@ class NodeDraws(CohortDraws):
         Z = self.plan.holes.spill.array((len(self.plan.X), self.plan.holes.p), np.float32)
         for patch in self.plan.patches:
             Z[:, patch.core[0] : patch.core[-1] + 1] = self.support.forward(self.values(patch.core, run))
-        return NodeModel(Z, self.ends, self.plan.X, rng)
+        units = self.plan.dependence.groups[0] if self.plan.dependence else np.arange(len(Z))
+        return NodeModel(Z, self.ends, self.plan.X, units, rng)
 
     def _draws(self, run: int) -> Iterator[tuple[Array, Array]]:
         """For each subject with data, its missing edges and their draws."""
@@ -68,7 +69,7 @@ class NodeDraws(CohortDraws):
             return None
         first, second = self.ends[:, self.plan.sample]
         errors = [
-            model.innovations(model.square(model.Z[i]))[first, second] + 0 * model.Z[i, self.plan.sample]
+            model.innovations(i, model.square(model.Z[i]))[first, second] + 0 * model.Z[i, self.plan.sample]
             for i in present
         ]
         return self.plan.dependence.among(present).fitted(np.array(errors))

@@ -97,7 +97,7 @@ def _faults(summary: dict[str, Any], tables: dict[str, pd.DataFrame]) -> Iterato
                 f"The intervals are too narrow: 90% intervals held only {worst['cov90']:.0%} of withheld "
                 f"values{where(worst)}, so tests at imputed locations may be too liberal.",
                 "Leave out subjects who are flagged as noisy, or try --transform normal-scores."
-                if summary["calibration"]
+                if summary["calibration"] or summary["by_nodes"]
                 else "Use the default --method with no --pmm, which calibrates its intervals.",
             )
 

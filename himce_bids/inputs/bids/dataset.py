@@ -154,7 +154,7 @@ class Dataset:
         inputs = self.inputs
         queries, joint = self.queries(), inputs.joint_sessions or groups_by_subject(model)
         chosen = select_series(
-            inputs.bids_dir, self.files, queries, list(map(short_key, inputs.join)), joint, self.events
+            inputs.bids_dir, self.files, queries, list(map(short_key, inputs.join)), self.events, joint
         )
         excluded = self.labels(inputs.exclude_participant, "--exclude-participant")
         if excluded:
@@ -274,7 +274,7 @@ class Dataset:
         if isinstance(space, Parcels):
             space.values = np.array([np.where(maps.seen(row), maps.values(row), np.nan) for row in maps.measured])
         if isinstance(space, Connectome) and _holds_correlations(maps, options, events):
-            maps.fisher, maps.known = True, (-1, 1)
+            maps.fisher, maps.known, maps.units = True, (-1, 1), "r"
             options = replace(options, transform="fisher-z" if options.transform == "none" else options.transform)
         if inputs.rims == "replace" and not maps.is_image:
             events.warn(f"--rims was not used for {series.name}, as only images have them.")
