@@ -115,12 +115,12 @@ def speed() -> pd.DataFrame:
             rows[f"{name}, 40 maps at 2 mm"] = [fit, shuffles / 100, memory]
     for n in (100, 1000, 10_000):
         rng, seconds = np.random.default_rng(0), []
-        Y, X = rng.standard_normal((2, 2 * n, 1000)), np.c_[np.ones(2 * n), rng.standard_normal((2 * n, 3))]
+        Y, X = rng.standard_normal((1, 2 * n, 1000)), np.c_[np.ones(2 * n), rng.standard_normal((2 * n, 3))]
         for count in (1, 201):
             start = time.perf_counter()
             permutation_test(Y, X, [0, 1, 0, 0], groups=np.arange(2 * n) // 2, permutations=count)
             seconds.append(time.perf_counter() - start)
-        rows[f"{n} subjects at 2 visits, 1,000 columns, M = 2"] = [seconds[0], (seconds[1] - seconds[0]) / 200, np.nan]
+        rows[f"{n} subjects at 2 visits, 1,000 columns"] = [seconds[0], (seconds[1] - seconds[0]) / 200, np.nan]
     return pd.DataFrame(rows, ["Fit, s", "One shuffle, s", "Largest process, MB"]).T
 
 

@@ -57,7 +57,7 @@ class Cohort(Generic[M]):
                 "absent."
             )
         self.events.note(
-            f"A {self.space.unit} is imputed if at least {self.settings.min_coverage:.0%} of subjects, and no fewer "
+            f"Each {self.space.unit} is imputed if at least {self.settings.min_coverage:.0%} of subjects, and no fewer "
             f"than {self.floor}, have it."
         )
 

@@ -76,10 +76,10 @@ class MatrixFiles(Connectome, SheetSpace):
             for at in filled:
                 matrix[*sides[at][:, changed]] = values[changed]
             # A node that has come back gets the diagonal that the others have.
-            diagonal, back = matrix.diagonal(), self.lacking(np.isfinite(edges)) & ~self.lacking(np.isfinite(values))
-            if np.isfinite(diagonal).any():
-                usual = np.where(back & np.isnan(diagonal), np.nanmedian(diagonal), diagonal)
-                np.fill_diagonal(matrix, 0 if derived else usual)
+            if np.isfinite(diagonal := matrix.diagonal()).any():
+                back = np.isnan(diagonal)
+                back &= back.any() and self.lacking(np.isfinite(edges)) & ~self.lacking(np.isfinite(values))
+                np.fill_diagonal(matrix, 0 if derived else np.where(back, np.nanmedian(diagonal), diagonal))
             return {extension: sheet.render(matrix)}
 
         empty = self.lacking(np.nan_to_num(edges) != 0)[self.ends].any(0)

@@ -4,11 +4,13 @@ import csv
 import io
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import nibabel as nib
 import numpy as np
+import orjson
 
 from ..runtime import limits
 from ..runtime.arrays import Array
@@ -70,6 +72,19 @@ def _margins(rows: list[list[str]], path: Path) -> tuple[int, int, list[str] | N
     return 0, 0, None
 
 
+def _numbers(cells: list[str]) -> Array:
+    """Most spellings are JSON's too, whose parser is as exact and several times faster."""
+    text = ",".join(cells).replace("n/a", "null").replace("nan", "null")
+    with suppress(ValueError, TypeError):
+        if (
+            "ue" not in text
+            and "se" not in text
+            and (values := np.array(orjson.loads(f"[{text}]"), float)).shape == (len(cells),)
+        ):
+            return values
+    return np.fromiter(map(float, map(_GAPS.get, cells, cells)), float, len(cells))
+
+
 def _text(path: Path) -> Sheet:
     with reading(path):
         rows, delimiter = _cells(path)
@@ -84,7 +99,7 @@ def _text(path: Path) -> Sheet:
     if delimiter != "," and any("," in cell for cell in cells[:200]):
         cells = [cell.replace(",", ".") for cell in cells]
     try:
-        values = np.fromiter(map(float, map(_GAPS.get, cells, cells)), float, len(cells))
+        values = _numbers(cells)
     except ValueError as error:
         raise DataError(
             f"{path} has a cell that is no number ({error}). Write a number, or n/a if it is missing."
