@@ -65,3 +65,9 @@ def test_the_longitudinal_example_finds_its_effect(tmp_path):
         float, re.search(r"estimated as ([\d.]+)\.\n(\d+) of .* and (\d+) outside", said).groups()
     )
     assert abs(estimate - 0.5) < 0.1 and inside > 10 and outside <= 1
+
+
+def test_combat_after_imputing_removes_the_sites_and_keeps_the_slope():
+    said = subprocess.check_output([sys.executable, EXAMPLES / "combat.py"], text=True)
+    before, after, slope, truth = map(float, re.findall(r"-?\d\.\d+", said))
+    assert abs(before - 0.2) < 0.05 and abs(after) < 0.02 and abs(slope - truth) < 0.0015

@@ -14,7 +14,7 @@ from ..engine.default.time_basis import splines
 from ..engine.methods import choose_method
 from ..engine.transforms import Support
 from ..imputation.cohort_draws import CohortDraws
-from ..imputation.impute import Workspace, impute_cohort
+from ..imputation.impute import Workspace, all_draws, impute_cohort
 from ..inputs.memory import ArraySpace, array_cohort
 from ..runtime import limits
 from ..runtime.arrays import Array
@@ -25,6 +25,8 @@ from ..runtime.threads import one_thread
 if TYPE_CHECKING:
     import pandas as pd
 
+    from .mixed_frames import MixedFrame
+
 
 @dataclass(frozen=True)
 class Imputation:
@@ -33,7 +35,7 @@ class Imputation:
     Attributes
     ----------
     completed : (m, *Y.shape) array
-        In float64, with the observed cells exactly as given.
+        In float64, with the observed cells exactly as given. A frame's categories are their codes.
     missing : boolean array
         The cells that were imputed.
     method : str
@@ -44,6 +46,7 @@ class Imputation:
     missing: Array
     method: str
     _labels: tuple[Any, Any] = field(default=(None, None), repr=False)
+    _mixed: "MixedFrame | None" = field(default=None, repr=False)
 
     @property
     def frames(self) -> "list[pd.DataFrame]":
@@ -52,6 +55,11 @@ class Imputation:
 
         if self.completed.ndim != 3:
             raise UsageError("Only a two-dimensional Y can be returned as frames; use `completed`.")
+        if self._mixed:
+            return [
+                self._mixed.typed(table).set_axis(self._labels[0]).set_axis(self._labels[1], axis=1)
+                for table in self.completed
+            ]
         return [pd.DataFrame(table, *self._labels) for table in self.completed]
 
 
@@ -98,6 +106,8 @@ def impute(
     donors: int = 0,
     times: ArrayLike | None = None,
     time_basis: int | ArrayLike | None = None,
+    kinds: Mapping[Any, str] | None = None,
+    impute_absent_groups: bool = False,
 ) -> Imputation:
     """Draw m completed copies of Y.
 
@@ -129,6 +139,12 @@ def impute(
         Increasing positions of the third axis; equally spaced by default.
     time_basis : (times, b) array or int
         Functions, or a number of B-splines, that span the mean's time course.
+    kinds : dict
+        For a frame's columns: `continuous`, `positive`, `count`, `ordered`, `binary` or `categorical`. By default they
+        are recognised, unless there are `coords`.
+    impute_absent_groups : bool
+        Whether a frame's column is drawn for a group in which nobody has it. By default those cells stay NaN, with a
+        warning.
 
     Raises
     ------
@@ -144,7 +160,14 @@ def impute(
     support = Support(
         transform, (-np.inf, np.inf) if bounds is None else as_bounds(bounds), as_integer(donors, "donors")
     )
-    given = as_numbers(Y, "Y")
+    mixed = None
+    if is_frame(Y) and Y.size and coords is None:
+        from .mixed_frames import MixedFrame
+
+        mixed = MixedFrame.of(Y)
+    elif kinds or impute_absent_groups:
+        raise UsageError("kinds and impute_absent_groups are for a data frame Y without coords.")
+    given = mixed.given if mixed else as_numbers(Y, "Y")
     if given.ndim not in (2, 3) or not given.size:
         raise DataError(f"Y must be subjects x columns, or subjects x locations x times; got {given.shape}.")
     given = np.where(np.isfinite(given), given, np.nan)
@@ -152,12 +175,15 @@ def impute(
     ticks, basis = _time_axis(given, times, time_basis)
     if basis is not None and not chosen.is_default:
         raise UsageError("time_basis needs the default method, himce.")
-    covariates = design(None if X is None else covariate_matrix(rows_in_order(X, labels[0]), n), n)
-
+    X, numeric = rows_in_order(X, labels[0]), mixed.numeric if mixed else slice(None)
+    known = np.empty((n, 0)) if X is None else covariate_matrix(X, n)
+    covariates = design(np.c_[known, mixed.covariates()] if mixed else known, n)
     if coords is not None and not chosen.is_default:
         warnings.warn(f"The method {method} does not use coords.", stacklevel=2)
     located = coords is not None and chosen.is_default and np.isnan(given).any()
-    space = ArraySpace(given, _coordinates(coords, given.shape[1], "coords", "columns") if located else None, ticks)
+    space = ArraySpace(
+        given[:, numeric], _coordinates(coords, given.shape[1], "coords", "columns") if located else None, ticks
+    )
     settings = Settings(
         chosen,
         m,
@@ -168,17 +194,29 @@ def impute(
         one_block=not chosen.is_default,
         known_bounds=bounds is None,
     )
-    cohort = array_cohort(space, labels[1], covariates, settings, basis)
+    cohort = array_cohort(space, None if labels[1] is None else labels[1][numeric], covariates, settings, basis)
     completed = np.repeat(given.reshape(1, n, -1), m, axis=0)
-    if np.isnan(given).any():
-        with one_thread():
-            completion = impute_cohort(cohort, Workspace()).completion
-            _check_patches(completion.cohort_draws)
-            for rows, columns, draws in completion.cells(np.arange(n)):
-                completed[:, rows, columns] = draws
+    variables = mixed.plan(cohort, X, kinds or {}, impute_absent_groups) if mixed else None
+    with one_thread():
+        draws = np.empty(0, int), np.empty(0, int), np.empty((m, 0))
+        if np.isnan(space.Y).any():
+            _check_patches((imputed := impute_cohort(cohort, Workspace())).completion.cohort_draws)
+            draws = all_draws(imputed)
+        completed[:, draws[0], np.arange(completed.shape[2])[numeric][draws[1]]] = draws[2]
+        if mixed and variables:
+            mixed.finish(completed, cohort, draws, variables)
     for text in cohort.events.warnings:
-        warnings.warn(text.replace("--bounds", "bounds"), stacklevel=2)
-    return Imputation(completed.reshape(m, *given.shape), np.isnan(given), method, labels)
+        warnings.warn(
+            text.replace("--bounds", "bounds").replace("--impute-absent-groups", "impute_absent_groups=True"),
+            stacklevel=2,
+        )
+    return Imputation(
+        completed.reshape(m, *given.shape),
+        np.isnan(given) & ~np.isnan(completed[0].reshape(given.shape)),
+        method,
+        labels,
+        mixed,
+    )
 
 
 def _check_patches(cohort: CohortDraws) -> None:

@@ -15,6 +15,7 @@ METHODS = ("himce", "himce-paper", "hima", "mvn-da", "mice")
 ANALYSIS_LEVELS = ("participant", "group")
 # Beside the settings of the imputation, only the participant level uses these.
 READING = {"compact", "join", "missing", "trust_masks", "rims", "variances", "joint_sessions", "impute_absent_sessions"}
+READING |= {"kind", "impute_absent_groups"}
 
 
 class Parser(argparse.ArgumentParser):
@@ -93,6 +94,7 @@ def add_imputing(parser: argparse.ArgumentParser) -> None:
     add.values("--covariates", "NAME", text, nargs="*")
     text = "its terms enter the imputation model, and the group level fits it (default: one-sample test)"
     add.value("--model", "FORMULA", f'the analysis model, such as "age + C(group)" or "age + (1 | subject)"; {text}')
+    add.flag("--impute-covariates", "keep subjects who lack a term of --model in the group level's tests")
     add.value("--time", "COLUMN", "when each visit took place (default: age, days or the like, or the session's label)")
     add.flag("--impute-absent-sessions", "where sessions are imputed together, also draw those that a subject missed")
     add.value("--min-coverage", "SHARE", "share of subjects that must have a value (default: 0.5)", float)

@@ -51,6 +51,9 @@ def _add_table(command: Parser) -> None:
     add.values("--position", "COLUMN", "long tables: the node or time, or several coordinates")
     add.value("--split-names", "SEPARATOR", "wide tables: read a name such as CST_12 as block and position")
     add.value("--covariate-table", "FILE", "a further table with one row per subject")
+    text = "continuous, positive, count, binary, categorical, or ordered[:LOW,...,HIGH] (default: recognised)"
+    add.values("--kind", "COLUMN=KIND", text)
+    add.flag("--impute-absent-groups", "also draw a column or a block for a group in which nobody has it")
     add.choice("--missing", "auto nan zero", "whether a zero is a gap (default: auto, by the kind of measure)")
     add.choice("--decimal", ". ,", "the decimal mark, where the table leaves it in doubt", metavar="MARK")
     add.values("--exclude-participant", "LABEL", "who is left out of the model and the output")

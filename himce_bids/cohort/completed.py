@@ -44,6 +44,7 @@ class Completed(ABC):
     allowed: Array | np.bool = np.True_
     units: Mapping[str, Any] = MappingProxyType({})
     prefix = ""
+    imputes_covariates = False
     rims: str | None = None
 
     @abstractmethod

@@ -58,6 +58,10 @@ class Measure(ABC):
         """For a message about one location."""
         return self.name
 
+    def wanted(self, subject: str) -> Array | np.bool:
+        """Where a subject's gaps are to be imputed, as far as the locations allow."""
+        return np.True_
+
     def label(self, subject: str) -> str:
         return subject
 
@@ -85,13 +89,14 @@ class Measure(ABC):
 
 
 class ArrayMeasure(Measure):
-    """Y (subjects, locations), with NaN in its gaps. `headers` names each location's column."""
+    """Y (subjects, locations), with NaN in its gaps. `headers` names each location's column. Gaps that are `left` are
+    not imputed."""
 
     def __init__(
         self, name: str, space: Space, subjects: list[str], Y: Array, headers: Sequence[Any], known: Any = UNBOUNDED
     ) -> None:
         self.name, self.space, self.subjects, self.Y, self.known, self.dtype = name, space, subjects, Y, known, Y.dtype
-        self.headers = headers
+        self.headers, self.left = headers, np.zeros(Y.shape, bool)
         self.measured: dict[str, int] = {subject: row for row, subject in enumerate(subjects)}
 
     def seen(self, subject: str) -> Array:
@@ -99,6 +104,13 @@ class ArrayMeasure(Measure):
 
     def values(self, subject: str) -> Array:
         return self.Y[self.measured[subject]].copy()
+
+    def wanted(self, subject: str) -> Array:
+        return ~self.left[self.measured[subject]]
+
+    @property
+    def gap_count(self) -> int:
+        return super().gap_count - int(self.left[:, self.reasons == Reason.IMPUTED].sum())
 
     @property
     def span(self) -> tuple[Array, Array]:

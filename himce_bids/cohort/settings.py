@@ -15,7 +15,7 @@ from ..runtime.options import Imputing
 class Purpose(IntEnum):
     """Each has a random stream of its own."""
 
-    BLOCKS, HOLDOUT, CALIBRATION, FOLDS, SUBJECT_EFFECTS, EDGE_NOISE, ABSENT_ROWS = range(7)
+    BLOCKS, HOLDOUT, CALIBRATION, FOLDS, SUBJECT_EFFECTS, EDGE_NOISE, ABSENT_ROWS, COVARIATES, KINDS = range(9)
 
 
 @dataclass(frozen=True)

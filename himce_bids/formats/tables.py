@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -81,6 +82,8 @@ def decode(path: Path, most_rows: float, events: Events) -> str:
 
 
 def _cell(text: str) -> str:
+    if text[:1].isdigit() and text.isprintable() and " " not in text:
+        return text
     text = " ".join(text.split())
     if text.startswith('="') and text.endswith('"'):  # how spreadsheets are told to keep leading zeros
         return text[2:-1]
@@ -173,6 +176,13 @@ class Table:
     def numbers(self, column: str) -> pd.Series:
         """A column's numbers, with NaN for absent cells and for text."""
         cells = self.frame[column]
+        if (
+            self.delimiter != ";"
+            and self.decimal != ","
+            and re.fullmatch(r"[-+0-9.eE]*", "".join(texts := cells.tolist()))
+        ):
+            with suppress(ValueError):
+                return pd.Series([float(text or "nan") for text in texts], cells.index, float, column)
         tidy = {cell: _plain_digits(cell) for cell in cells.unique()}
         if any(map(_UNSIGNED.fullmatch, tidy.values())) and not any(re.search(r"^-\d|\d\+$", t) for t in tidy.values()):
             # Spreadsheets' accounting formats write negative numbers as (1.5) or 1.5-.

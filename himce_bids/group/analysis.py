@@ -1,6 +1,6 @@
 """One group analysis: its design, checked before any map is read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ class GroupAnalysis:
     """`shifted` marks the subjects whose imputed values the sensitivity analysis moves.
 
     Sandwich errors have `groups`: each row's independent unit, and the groups within it. Rows may be `visits`.
+    If some rows are `lacking` variables, each imputation has one of the `designs`, and the matrix is their mean.
     """
 
     sample: Completed
@@ -41,6 +42,8 @@ class GroupAnalysis:
     visits: pd.DataFrame | None
     concerns: list[str]
     events: Events
+    lacking: pd.DataFrame
+    designs: Array | None
 
     @property
     def key(self) -> str:
@@ -71,7 +74,7 @@ class GroupAnalysis:
 def _congeniality(sample: Completed, matrix: pd.DataFrame, formula: str) -> list[str]:
     """An imputation model that lacks a term fills the gaps as if its effect were zero."""
     design = np.array([sample.design[subject] for subject in matrix.index])
-    if not len(lacking := matrix.columns[outside_span(design, matrix.to_numpy())]):
+    if not len(matrix) or not len(lacking := matrix.columns[outside_span(design, matrix.to_numpy())]):
         return []
     return [
         f"{some(lacking)} was not in the imputation model, which biases its test towards zero at imputed locations. "
@@ -171,11 +174,23 @@ def _groups(participants: Participants, rows: pd.Index, options: Testing, events
 
 def plan_analysis(sample: Completed, participants: Participants, options: Testing, events: Events) -> GroupAnalysis:
     """The analysis of those `participants` who have every term of the model."""
-    model = model_matrix(options.model or "1", participants, events)
+    formula, keeps = options.model or "1", sample.imputes_covariates and not options.mixed_effects
+    model = model_matrix(formula, participants, events, sample.m * keeps, options.random_seed)
     if model.dropped:
-        events.warn(f"Left out, as a term of the model is missing for them: {', '.join(model.dropped)}.")
+        remedy = (
+            " --mixed-effects cannot keep them, as imputed covariates need sandwich errors." * options.mixed_effects
+            or f" To keep them, run: {rerun(sample.command, '--model', formula, '--impute-covariates')}" * (not keeps)
+        )
+        is_missing = participants.frame.loc[model.dropped, model.variables].isna().any(axis=None)
+        events.warn(
+            "Left out, as a term of the model is missing for them: "
+            f"{', '.join(model.dropped)}.{remedy if is_missing else ''}"
+        )
+    options = replace(options, robust=options.robust or model.designs is not None)
     groups = _groups(participants, model.matrix.index, options, events)
     matrix = model.matrix if groups is None else model.matrix.loc[groups.index]
+    lacking = model.lacking.loc[matrix.index]
+    designs = None if model.designs is None else model.designs[:, model.matrix.index.get_indexer(matrix.index)]
     check_rank(matrix)
     contrasts, concerns, units = parse_contrasts(options.contrast, model.terms), [], 0
     if groups is not None:
@@ -191,7 +206,7 @@ def plan_analysis(sample: Completed, participants: Participants, options: Testin
         events.warn("--cluster-p was not used: clusters need permutations, and locations that have neighbours.")
     shifted = _shifted(options.shift_group, participants, matrix.index)
     variables = participants.frame.loc[matrix.index, model.variables]
-    concerns += _congeniality(sample, matrix, options.model or "1")
+    concerns += _congeniality(sample, matrix[~lacking.any(axis=1)], formula)
     if (
         groups is not None
         and units < len(matrix)
@@ -200,9 +215,21 @@ def plan_analysis(sample: Completed, participants: Participants, options: Testin
     ):
         concerns.append(
             f"The imputation took rows of one {groups.columns[0]} for independent, which weakens tests at imputed "
-            f"locations. To mend this, run: {rerun(sample.command, '--model', options.model or '1')}"
+            f"locations. To mend this, run: {rerun(sample.command, '--model', formula)}"
         )
     visits = None if participants.visits is None else participants.visits.loc[matrix.index]
     return GroupAnalysis(
-        sample, options, matrix, contrasts, shuffles, shifted, variables, groups, visits, concerns, events
+        sample,
+        options,
+        matrix,
+        contrasts,
+        shuffles,
+        shifted,
+        variables,
+        groups,
+        visits,
+        concerns,
+        events,
+        lacking,
+        designs,
     )

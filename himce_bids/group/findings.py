@@ -119,6 +119,17 @@ def _gain(
         analysis.options.mixed_effects or fitted.dependence
     ):  # available cases are fitted by least squares, which would not compare
         rows = [rows[0], ("Multiple imputation", result.p, np.nan)]
+    if fitted.complete_cases:
+        fewer, t_test = fitted.complete_cases[at], isinstance(result, Pooled)
+        ratio = (
+            pd.Series(np.sqrt(getattr(fewer, "variance", 0) / getattr(result, "variance", 1)))
+            if t_test
+            else pd.Series()
+        )
+        rows[1:] = [
+            ("Only subjects with every covariate", fewer.p, ratio.median()),
+            (*rows[1][:2], 1 if t_test else np.nan),
+        ]
     return pd.DataFrame(
         [
             {
@@ -230,7 +241,7 @@ def findings(test: ContrastTest) -> Findings:
         tables["results"] = _results(
             sample, columns | ({"survives": passed & np.all([*kept.values()], 0)} if kept else {})
         )
-    enough, needed = _enough(result.fmi[fitted.imputed_share > 0], sample.m)
+    enough, needed = _enough(result.fmi[(fitted.imputed_share > 0) | (analysis.designs is not None)], sample.m)
     summary = {
         "name": contrast.name,
         "description": contrast.description,

@@ -1,6 +1,7 @@
 """Read the completed datasets one subject at a time, and pool their fits."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import chain, product
@@ -8,15 +9,17 @@ from pathlib import Path
 
 import numpy as np
 
+from ..cohort.design.contrasts import check_rank
 from ..inference.dependence import MOST_COLUMNS, Dependence
 from ..inference.designs import Design
 from ..inference.models.available_cases import AvailableCases
 from ..inference.models.interface import GroupModel, Pooling
 from ..inference.models.linear import LinearModel
 from ..inference.models.mixed import MixedModel
-from ..inference.models.sandwich import SandwichModel
+from ..inference.models.sandwich import SandwichModel, check_units
 from ..inference.rubin import Pooled, PooledTest, blanked
 from ..runtime.arrays import Array
+from ..runtime.errors import DataError
 from ..runtime.options import Invocation
 from ..runtime.parallel import cpu_count
 from ..runtime.spill import Mapped, Spill
@@ -44,6 +47,7 @@ class GroupFit:
     at_risk: list[Array]
     unknown: list[Array]
     dependence: Dependence | None
+    complete_cases: list[Pooled | PooledTest]
 
 
 def _sums(analysis: GroupAnalysis, dependence: Dependence | None, size: int, mean: bool = False) -> GroupModel:
@@ -51,7 +55,22 @@ def _sums(analysis: GroupAnalysis, dependence: Dependence | None, size: int, mea
     design, contrasts = analysis.matrix.to_numpy(), [contrast.matrix for contrast in analysis.contrasts]
     if mean:
         design, contrasts = np.ones((len(design), 1)), [np.ones((1, 1))]
-    return SandwichModel(design, contrasts, size, dependence) if dependence else LinearModel(design, contrasts, size)
+    return (
+        SandwichModel(design, contrasts, size, dependence, None if mean else analysis.designs)
+        if dependence
+        else LinearModel(design, contrasts, size)
+    )
+
+
+def _complete_cases(analysis: GroupAnalysis, dependence: Dependence | None, size: int) -> list[GroupModel]:
+    """For comparison, the model of the rows that lack no covariate, if some do and the rest can carry it."""
+    rows, contrasts = ~analysis.lacking.any(axis=1).to_numpy(), {own.name: own.matrix for own in analysis.contrasts}
+    if dependence and not rows.all():
+        with suppress(DataError):
+            check_rank(analysis.matrix[rows])
+            check_units(design := analysis.matrix.to_numpy()[rows], contrasts, dependence.among(rows), "")
+            return [SandwichModel(design, list(contrasts.values()), size, dependence.among(rows))]
+    return []
 
 
 def _mixed(analysis: GroupAnalysis, changing: Array, spill: Spill, threads: int) -> GroupModel:
@@ -100,10 +119,11 @@ def fit(analysis: GroupAnalysis, scratch: Path | None, call: Invocation) -> Grou
         else _sums(analysis, dependence, size)
     )
     roi_model, shifts = _sums(analysis, dependence, regions), options.shift
-    models = model, roi_model, _sums(analysis, dependence, regions, mean=True), *[model] * len(shifts)
+    dropping, is_complete = _complete_cases(analysis, dependence, size), ~analysis.lacking.any(axis=1).to_numpy()
+    models = model, roi_model, _sums(analysis, dependence, regions, mean=True), *[model] * len(shifts), *dropping
     pools = [list(map(Pooling, own.dofs)) for own in models]
     # A pass takes as many imputations as the budget has room for: their fits, and the rows being read.
-    step = int(max(budget // (8 * (model.footprint * (1 + len(shifts)) + threads) * size), 1))
+    step = int(max(budget // (8 * (model.footprint * (len(models) - 2) + threads) * size), 1))
     with call.progress("Fitting imputations", sample.m) as advance:
         for first in range(0, sample.m, step):
             numbers = range(sample.m)[first : first + step]
@@ -116,9 +136,8 @@ def fit(analysis: GroupAnalysis, scratch: Path | None, call: Invocation) -> Grou
                     moved[imputed[i][0]] = spread[imputed[i][0]]
                 for row, own_fits in zip(rows, fits, strict=True):
                     means = sample.roi_means(row)
-                    for own, values in zip(
-                        own_fits, (row, means, means, *(row + by * moved for by in shifts)), strict=True
-                    ):
+                    given = row, means, means, *(row + by * moved for by in shifts), *[row] * int(is_complete[i])
+                    for own, values in zip(own_fits, given, strict=False):
                         own.add(values)
             for own_fits in fits:
                 found = [own.estimates() for own in own_fits]
@@ -126,11 +145,13 @@ def fit(analysis: GroupAnalysis, scratch: Path | None, call: Invocation) -> Grou
                     pooling.add(estimates)
                 advance()
 
-    exact = [~changing, *[sample.roi_means(share) == 0] * 2, *[~changing] * len(options.shift)]
+    fixed, whole = analysis.designs is None, sample.roi_means(share) == 0
+    exact = [~changing & fixed, whole & fixed, whole, *[~changing & fixed] * len(shifts), *[~changing] * len(dropping)]
     maps, rois, (roi_means,), *shifted = (
         [pooling.result(options.df_method, where, tail) for pooling, tail in zip(own, analysis.tails, strict=False)]
         for own, where in zip(pools, exact, strict=True)
     )
+    complete_cases = shifted.pop() if dropping else []
     unknown = [available.unknown(contrast) for contrast in contrasts]
     for at, where in enumerate(unknown):
         rois[at] = blanked(rois[at], sample.roi_means(np.bincount(where, minlength=size)) > 0.5)
@@ -142,4 +163,4 @@ def fit(analysis: GroupAnalysis, scratch: Path | None, call: Invocation) -> Grou
             bias.add(i, *rim)
     at_risk = [bias.at_risk(pooling.variance) for bias, pooling in zip(biases, pools[0], strict=True)]
     tested = maps, rois, roi_means, dict(zip(shifts, shifted, strict=True))
-    return GroupFit(model, roi_model, *tested, available, share, at_risk, unknown, dependence)
+    return GroupFit(model, roi_model, *tested, available, share, at_risk, unknown, dependence, complete_cases)

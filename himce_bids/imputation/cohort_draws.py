@@ -14,6 +14,7 @@ from ..runtime.checkpoints import Checkpoints
 from ..runtime.parallel import Mapper
 from ..runtime.threads import in_threads
 from .absent_rows import AbsentRows
+from .blocks import components, prior_variance
 from .patches import Patch
 from .plan import Plan
 from .subject_profiles import Profile, profile
@@ -33,6 +34,7 @@ class CohortDraws:
     def __init__(self, plan: Plan, read: Reader, checkpoints: Checkpoints, dtype: Any = np.float64) -> None:
         self.plan, self.read, self.checkpoints, self.dtype = plan, read, checkpoints, dtype
         self.support, self._room = plan.settings.support, KEPT_LAYOUT_BYTES
+        self._blocks, self._variances = dict[tuple[int, int], Profile](), dict[int, float]()
         self._layouts: dict[tuple[int, int], Array] = {}
 
     def values(self, columns: Array, run: int) -> Array:
@@ -54,6 +56,24 @@ class CohortDraws:
 
         _ = plan.holes.depth, plan.beside_sample  # made once, before the threads start
         return list(in_threads(of_run, range(len(plan.runs)), plan.holes.threads if len(plan.runs) > 2 else 1))
+
+    def _block_profile(self, number: int, run: int) -> Profile:
+        """A table's block has scales of its own, and the other blocks as its loadings."""
+        plan, X = self.plan, self.plan.X
+        assert plan.blocks is not None
+        if (number, run) not in self._blocks:
+            others = plan.sample[plan.blocks[plan.sample] != number]
+            own = np.flatnonzero(plan.blocks == number)
+            Y, rest = (
+                self.support.forward(self.values(columns[:: len(columns) // 1000 + 1], run))
+                for columns in (own, others)
+            )
+            scores = components(rest, X)
+            if number not in self._variances:
+                self._variances[number] = prior_variance(Y, X, scores)
+            loadings = scores[:, : None if self._variances[number] else 0] * self._variances[number] ** 0.5
+            self._blocks[number, run] = replace(profile(Y, None, X), loadings=loadings)
+        return self._blocks[number, run]
 
     def _relations(self, run: int) -> tuple[Related | None, AbsentRows | None]:
         plan = self.plan
@@ -146,10 +166,14 @@ class CohortDraws:
             trusted = np.where(plan.runs[run].depth(columns) > 0, np.nan, given)
             Y = self.support.forward(trusted)
             if method.is_default:
-                subjects = self.profiles[run]
+                subjects = (
+                    self.profiles[run] if plan.blocks is None else self._block_profile(plan.blocks[columns[0]], run)
+                )
                 settled, draws = self._settled(patch, run, np.isnan(Y)) if patch.wave else (None, None)
                 block = Block(Y, plan.X, axes, subjects.scales, subjects.loadings, basis, settled, draws, screen)
-                block = replace(block, readings=self._readings(columns, run, given, trusted), wanted=in_core)
+                block = replace(
+                    block, readings=self._readings(columns, run, given, trusted), wanted=in_core & plan.watched[columns]
+                )
             else:
                 block = Block(Y, plan.X, axes)
             cores.append(Y[:, in_core])

@@ -20,7 +20,7 @@ from ..runtime.spill import Columns, Shelf, Spill
 from ..runtime.threads import in_threads
 from ..spaces.parcels import Connectome
 from .cohort_draws import CohortDraws
-from .completion import Completion
+from .completion import Completion, Piece
 from .connectomes import NodeDraws
 from .edges.search import Screened
 from .holes import Holes
@@ -80,7 +80,10 @@ def _plan(screened: Screened, spill: Spill, threads: int) -> Plan:
     bounds, across = cohort.bounds[:, locations], not cohort.space.regions_are_compact
     ends = _ends(cohort, rows)
     settings = cohort.settings if ends is None else replace(cohort.settings, rescale=False)
-    return Plan(holes, cohort.X, settings, regions, wanted, cohort.basis, bounds, across, cohort.dependence, ends)
+    blocks = cohort.space.blocks[locations] if cohort.space.blocks is not None and settings.method.is_default else None
+    return Plan(
+        holes, cohort.X, settings, regions, wanted, cohort.basis, bounds, across, cohort.dependence, ends, blocks
+    )
 
 
 def impute_cohort(cohort: Cohort, workspace: Workspace) -> Imputed:
@@ -109,3 +112,11 @@ def impute_cohort(cohort: Cohort, workspace: Workspace) -> Imputed:
     with progress("Calibrating", 0):
         _ = completion.calibration, plan.holes.in_rim  # made once, before threads share them
     return Imputed(cohort, screened, completion)
+
+
+def all_draws(imputed: Imputed) -> Piece:
+    """Rows, locations and draws (m, cells) of a cohort that fits in memory."""
+    cohort, none = imputed.cohort, np.empty(0, int)
+    pieces = (none, none, np.empty((cohort.settings.m, 0))), *imputed.completion.cells(np.arange(len(cohort.subjects)))
+    rows, columns, draws = (np.concatenate(own, axis=-1) for own in zip(*pieces, strict=True))
+    return rows, cohort.measure.locations[columns], draws

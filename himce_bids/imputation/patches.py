@@ -104,13 +104,20 @@ def _halo(core: Array, holes: Holes, lacking: Array, rng: np.random.Generator) -
     return distinct(np.r_[touching, found[np.argpartition(rng.exponential(size=len(found)) / weight, room)[:room]]])
 
 
-def plan_patches(holes: Holes, targets: Array, regions: Array) -> list[Patch]:
-    """Patches for the `targets` (p,) mask. No core crosses a border of `regions` (p,); halos do."""
+def plan_patches(holes: Holes, targets: Array, regions: Array, blocks: Array | None = None) -> list[Patch]:
+    """Patches for the `targets` (p,) mask. No core crosses a border of `regions` (p,); halos do, within `blocks`
+    (p,)."""
+    patches: list[Patch] = []
+    blocks = np.zeros(len(targets), int) if blocks is None else blocks
+    for own in (blocks == number for number in np.unique(blocks[targets])):
+        whole = [Patch(0, np.flatnonzero(own & targets), np.flatnonzero(own & ~targets))]
+        for patch in whole if own.sum() <= WHOLE_TABLE else _in_waves(holes, own & targets, regions):
+            patches.append(Patch(len(patches), patch.core, patch.halo[own[patch.halo]], patch.wave))
+    return patches
+
+
+def _in_waves(holes: Holes, targets: Array, regions: Array) -> list[Patch]:
     geometry, wanted = holes.geometry, np.flatnonzero(targets)
-    if not len(wanted):
-        return []
-    if len(targets) <= WHOLE_TABLE:
-        return [Patch(0, wanted, np.flatnonzero(~targets))]
     cores = [core for r in np.unique(regions[wanted]) for core in _cores(wanted[regions[wanted] == r], geometry)]
     # Well-covered patches go first, so that draws grow inwards from the rim of a hole.
     cores.sort(key=lambda core: -holes.observed[core].mean())

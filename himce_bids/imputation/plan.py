@@ -35,6 +35,7 @@ class Plan:
     Run 0 is the cohort as it is; the others are rehearsals. `wanted` holds, per subject, the gaps that are
     to be imputed: all, by default. Draws are kept within `bounds` (2, p). With `across_regions`, the
     regions serve only for reporting. Columns with `ends` (2, p) are edges, which are imputed by nodes.
+    No patch or halo leaves its one of a table's `blocks` (p,).
     """
 
     def __init__(
@@ -49,10 +50,12 @@ class Plan:
         across_regions: bool = False,
         dependence: Dependence | None = None,
         ends: Array | None = None,
+        blocks: Array | None = None,
     ) -> None:
         self.holes, self.X, self.settings, self.basis = holes, X, settings, basis
         self.geometry: Geometry = holes.geometry
         self.dependence, self.ends = dependence, ends
+        self.blocks = blocks if blocks is not None and np.ptp(blocks) else None
         n, p = len(X), holes.p
         self.bounds = np.tile([[-np.inf], [np.inf]], p) if bounds is None else bounds
         self.regions = np.zeros(p, int) if regions is None else regions
@@ -67,7 +70,7 @@ class Plan:
         elif settings.one_block and self.targets.any():
             self.patches = [Patch(0, np.flatnonzero(self.targets), np.flatnonzero(~self.targets))]
         else:
-            self.patches = plan_patches(holes, self.targets, self.borders)
+            self.patches = plan_patches(holes, self.targets, self.borders, self.blocks)
         self.owner = np.full(p, -1)
         for patch in self.patches:
             self.owner[patch.core] = patch.index
@@ -88,6 +91,16 @@ class Plan:
         """A column that touches each sampled one, in all directions alike."""
         near = self.geometry.near(self.sample)
         return near[np.arange(len(near)), np.arange(len(near)) % near.shape[1]]
+
+    @cached_property
+    def watched(self) -> Array:
+        """Where convergence counts. A column's gaps that are there by design have only their prior, and mix slowly."""
+        watched = self.targets.copy()
+        for hole, wanted, rim in (
+            () if self.whole_map else zip(self.holes.rows, self.wanted, self.holes.rims, strict=True)
+        ):
+            watched[distinct(hole, without=np.r_[wanted, rim])] = False
+        return watched
 
     def pieces(self, regions: Array, extent: float) -> Array:
         """Number the imputed columns (p,) by their piece of a region."""

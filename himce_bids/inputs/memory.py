@@ -13,7 +13,7 @@ from ..runtime.errors import DataError, some
 from ..runtime.events import Events
 from ..spaces.geometry import Geometry, Points, Repeated, unordered
 from ..spaces.space import Atlas, Space
-from .producers import known_ranges
+from .producers import blocks_by_name, known_ranges
 from .tables.placeholders import CODES, suspected_codes
 
 
@@ -42,6 +42,7 @@ def array_cohort(space: ArraySpace, names: Any, X: Array, settings: Settings, ba
     """Every column must be imputed, so the floor is the least that the model allows. `names` label the columns."""
     subjects, floor = list(map(str, range(len(X)))), X.shape[1] + 2
     headers = range(space.size) if names is None else list(names)
+    space.blocks = None if names is None or space.coords is not None else blocks_by_name(names)
     known = UNBOUNDED if names is None else known_ranges(names)
     measure = ArrayMeasure("Y", space, subjects, space.Y.reshape(len(X), -1), headers, known)
     if len(scarce := np.flatnonzero(measure.observed < min(floor, len(X)))):

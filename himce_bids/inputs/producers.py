@@ -1,6 +1,7 @@
 """What pipelines write. A new pipeline, or a new kind of map, is a new row of `PRODUCERS`."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum
@@ -8,6 +9,13 @@ from functools import cache
 from math import inf
 from typing import Any
 
+import numpy as np
+
+from ..runtime.arrays import Array
+
+# Fewer columns cannot teach a covariance of their own.
+FEWEST_IN_BLOCK = 10
+_SYNONYMS = {"thickavg": "thickness", "thick": "thickness", "surfarea": "area", "vol": "volume", "grayvol": "volume"}
 UNIT, POSITIVE = (0.0, 1.0), (0.0, inf)
 
 
@@ -157,6 +165,13 @@ def measure_word(name: str, place: str = "column") -> str:
 @cache
 def measure_named(name: str, place: str = "column") -> Producer:
     return _named_by(measure_word(name, place), place)
+
+
+def blocks_by_name(names: Iterable[Any]) -> Array:
+    """Columns that are named after one measure share a number, as do all others. A handful is no block."""
+    words = [_SYNONYMS.get(word := measure_word(str(name)).lower(), word) for name in names]
+    counts = Counter(words)
+    return np.unique([word if counts[word] >= FEWEST_IN_BLOCK else "" for word in words], return_inverse=True)[1]
 
 
 def known_ranges(names: Iterable[Any]) -> list[tuple[float, ...]]:

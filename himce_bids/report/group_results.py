@@ -16,6 +16,7 @@ from ..outputs.completed.maps import StoredMaps
 from ..outputs.writers.statistic_maps import full_map
 from ..runtime.arrays import Array
 from ..runtime.atomic import json_text
+from ..runtime.errors import some
 from ..spaces.parcels import Connectome
 from ..spaces.space import BrainSpace
 from .figures import charts
@@ -43,6 +44,10 @@ def group_results(out: Path, tests: list[ContrastTest]) -> tuple[dict[str, bytes
         )
         design = design.rename(columns={"session_id": "session_id (term)"})
     files = {f"{name}_design.tsv": table_text(design.reset_index(), digits=None).encode()}
+    if analysis.designs is not None:
+        files[f"{name}_lacking.tsv"] = table_text(
+            analysis.lacking.set_axis(design.index).loc[lambda own: own.any(axis=1)].reset_index()
+        ).encode()
     files[f"figures/{name}_design.png"] = charts.design_matrix(analysis.matrix)
     if isinstance(sample, StoredMaps):
         series = sample.quality + (sample.variances.quality if sample.weighted and sample.variances else [])
@@ -90,6 +95,15 @@ def group_results(out: Path, tests: list[ContrastTest]) -> tuple[dict[str, bytes
         "restricted_to": 0 if sample.allowed.all() else len(sample.locations),
         "subjects": analysis.subject_count,
         "rows": len(analysis.matrix),
+        "incomplete_rows": analysis.lacking.any(axis=1).sum(),
+        "lacking": [
+            {
+                "covariate": covariate,
+                "count": lacks.sum(),
+                "who": some((sample.prefix + row for row in lacks.index[lacks]), 40),
+            }
+            for covariate, lacks in analysis.lacking.items()
+        ],
         "sandwich": fitted.dependence
         and analysis.groups is not None
         and {

@@ -18,7 +18,7 @@ def is_frame(value: object) -> "TypeGuard[pd.DataFrame]":
     return hasattr(value, "iloc") and hasattr(value, "columns")
 
 
-def _numbers_in_objects(frame: "pd.DataFrame", codes_are_levels: bool) -> "pd.DataFrame":
+def numbers_in_objects(frame: "pd.DataFrame", codes_are_levels: bool) -> "pd.DataFrame":
     """Make numeric the untyped columns that hold only numbers. Text of a few whole numbers may be a factor's codes."""
     import pandas as pd
 
@@ -40,11 +40,11 @@ def _numbers_in_objects(frame: "pd.DataFrame", codes_are_levels: bool) -> "pd.Da
 def as_numbers(value: Any, name: str) -> Array:
     """A float64 array; masked and pandas' missing values become NaN."""
     if is_frame(value):
-        value = _numbers_in_objects(value, codes_are_levels=False)
+        value = numbers_in_objects(value, codes_are_levels=False)
         text = [column for column, kind in value.dtypes.items() if kind.kind not in "fiub"]
         if text:
             raise DataError(
-                f"Columns {some(text)} of {name} are not numeric. Move identifiers to the index and categories to X."
+                f"Columns {some(text)} of {name} are not numeric. Move identifiers and free text to the index."
             )
         return value.to_numpy(float, na_value=np.nan)
     try:
@@ -101,7 +101,7 @@ def covariate_matrix(X: Any, n: int) -> Array:
                 f"Covariates {some(X.columns[X.isna().any()])} have missing values. Fill them, "
                 "or move them into Y to impute them too."
             )
-        X = pd.get_dummies(_numbers_in_objects(X, codes_are_levels=True), drop_first=True)
+        X = pd.get_dummies(numbers_in_objects(X, codes_are_levels=True), drop_first=True)
     matrix = as_numbers(X, "X")
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
     if matrix.ndim != 2 or len(matrix) != n:

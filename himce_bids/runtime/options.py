@@ -27,6 +27,7 @@ class Imputing:
     min_coverage: float = 0.5
     covariates: list[str] | None = None
     time: str | None = None
+    impute_covariates: bool = False
     model: str | None = None
 
     def __post_init__(self) -> None:
@@ -34,6 +35,8 @@ class Imputing:
         limits.check_seed(self.random_seed)
         if not 0 <= self.min_coverage <= 1:
             raise UsageError(f"--min-coverage is a share between 0 and 1, not {self.min_coverage:g}.")
+        if self.impute_covariates and not self.model:
+            raise UsageError("--impute-covariates needs --model, whose missing terms it imputes.")
         if not all("=" in item for item in self.method_option):
             raise UsageError("--method-option takes NAME=VALUE, such as burn_in=20.")
 

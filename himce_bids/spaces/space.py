@@ -25,6 +25,8 @@ class Space(ABC):
     length_unit = "steps"
     # Whether a block of the imputation stays within one region of the atlas.
     regions_are_compact = True
+    # Locations of different kinds, such as two tracts, or areas and thicknesses, have different numbers.
+    blocks: Array | None = None
 
     @abstractmethod
     def geometry(self, locations: Array) -> Geometry:

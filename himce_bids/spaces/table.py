@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from ..runtime.arrays import Array
-from .geometry import REACH, Geometry, Points, Repeated, spacing, unordered
+from .geometry import REACH, Geometry, Points, spacing, unordered
 from .space import Space
 
 
@@ -14,7 +13,8 @@ from .space import Space
 class TableSpace(Space):
     """Column j is in `block[j]`, at `position[j]` if there are positions.
 
-    Blocks lie near each other as far as their `values` (n, size) correlate. A wide table's columns have `headers`.
+    Without positions, columns lie near each other as far as their `values` (n, size) correlate. A wide table's have
+    `headers`.
     """
 
     block: Array
@@ -22,22 +22,21 @@ class TableSpace(Space):
     position: Array | None
     values: Array
     headers: Array | None = None
+    blocks: Array | None = None
     unit, extent_power = "column", 2.0
 
     def __post_init__(self) -> None:
         self.size, self.regions_are_compact = len(self.block), self.position is not None
+        self.blocks = self.block if self.position is not None else self.blocks
 
     def geometry(self, locations: Array) -> Geometry:
-        """Blocks along one shared axis get a separable kernel; with more axes, each block stands alone."""
-        Y = self.values[:, locations]
+        """Each block counts its positions in its own steps, and lies out of the others' reach."""
         if self.position is None:
-            return unordered(Y)
-        block, position = np.unique(self.block[locations], return_inverse=True)[1], self.position[locations]
-        if position.shape[1] > 1 or block.max() == 0:
-            return Points(np.c_[position, block * 100 * REACH * spacing(np.unique(position, axis=0))])
-        times, time = np.unique(position[:, 0], return_inverse=True)
-        means = pd.DataFrame((Y - np.nanmean(Y, axis=0)).T).groupby(block).mean().T.to_numpy()
-        return Repeated(unordered(means), block, time, times)
+            return unordered(self.values[:, locations])
+        block, steps = self.block[locations], self.position[locations].copy()
+        for own in (block == number for number in np.unique(block)):
+            steps[own] = (steps[own] - steps[own].min(0)) / spacing(steps[own])
+        return Points(np.c_[steps, block * 100 * REACH], step=1.0)
 
     def neighbours(self, locations: Array) -> Array | None:
         """Successive positions of one block, where they lie along one axis."""

@@ -51,4 +51,8 @@ def run(
             text += f" {make_definite(samples, folder):,} indefinite matrices were mended."
         if uncompressed:
             decompress(folder)
-    return Outcome([text])
+    caution = (
+        "Missing covariates stay n/a here. In other tools, leave those subjects out: filling them in without the maps "
+        "biases the tests. The group level of himce-bids can keep them."
+    )
+    return Outcome([text], [caution] * record.imputes_covariates)

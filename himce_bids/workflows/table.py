@@ -25,8 +25,8 @@ from .job import run_job
 
 def impute(path: Path, out: Path, columns: ColumnRoles, options: Imputing, call: Invocation) -> Outcome:
     check_locations(out, call.resources, [])
-    layout, cohorts = read_table_cohorts(path, columns, options)
-    return run_job(TableWriter(out, cohorts, layout, columns), options, call)
+    layout, cohorts, variables = read_table_cohorts(path, columns, options)
+    return run_job(TableWriter(out, cohorts, layout, columns, variables), options, call)
 
 
 def _roles(given: ColumnRoles, record: RunRecord, covariates: list[str], events: Events) -> ColumnRoles:

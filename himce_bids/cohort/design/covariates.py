@@ -12,6 +12,7 @@ from ...runtime.errors import DataError, Problems, some
 from ...runtime.events import Events
 from ...runtime.text import fold
 from .contrasts import check_rank
+from .expectations import BATCH
 from .formula_syntax import split_bars
 from .formulas import model_matrix
 from .participants import Participants
@@ -29,7 +30,7 @@ _IDENTIFIER = re.compile(
 )
 
 
-def _encode(values: pd.Series, smallest: int) -> tuple[Array, str]:
+def encode(values: pd.Series, smallest: int) -> tuple[Array, str]:
     """A covariate's columns (n, c), and how its gaps and rare levels were handled."""
     absent, notes, values = values.isna(), [], values.astype(object) if values.dtype == "category" else values
     if values.dtype.kind == "f":
@@ -50,7 +51,7 @@ def _encode(values: pd.Series, smallest: int) -> tuple[Array, str]:
     return np.array(columns).reshape(-1, len(values)).T, "; ".join(notes)
 
 
-def _is_identifier(name: str, values: pd.Series) -> bool:
+def is_identifier(name: str, values: pd.Series) -> bool:
     """Whole numbers that mostly differ and are named like an identifier, count the rows, or repeat the labels."""
     known = values.dropna()
     if values.dtype.kind != "f" or (known % 1).any() or known.nunique() <= max(len(known) / 2, 2):
@@ -72,7 +73,7 @@ def _relevance(values: pd.Series, outline: Array | None) -> float:
     quickpred."""
     if outline is None or _unusable(values):
         return 0
-    basis = np.linalg.qr(design(_encode(values, LEVEL_SIZE)[0], len(values)))[0]
+    basis = np.linalg.qr(design(encode(values, LEVEL_SIZE)[0], len(values)))[0]
     outline = outline[:, (np.isfinite(outline).mean(0) > 0.5) | (np.arange(outline.shape[1]) == 0)]
     centred = np.nan_to_num(outline - np.nanmean(outline, axis=0))
     totals, chance = np.sum(centred**2, axis=0), (basis.shape[1] - 1) / (len(values) - 1)
@@ -98,16 +99,18 @@ def choose_covariates(
     events: Events,
     outline: Array | None = None,
     by_session: bool = False,
+    expected: bool = False,
 ) -> tuple[Array, list[str]]:
     """The design (n, k) and the names in it: the model's terms, then the named or all usable columns.
 
-    `outline` holds for each subject how much of its data is observed, and then some of those data.
+    `outline` holds for each subject how much of its data is observed, and then some of those data. A missing term is
+    its `expected` value, or else the mean.
     """
     frame, problems = participants.frame, Problems()
     n = len(frame)
     X, used, variables = np.empty((n, 0)), [], []
     if formula:
-        model = model_matrix(formula, participants, events)
+        model = model_matrix(formula, participants, events, BATCH * expected)
         try:
             check_rank(model.matrix)
         except DataError as fault:
@@ -118,6 +121,12 @@ def choose_covariates(
             events.warn(
                 f"A term of --model is missing or unlisted for {some(model.dropped)}. They are imputed at the "
                 "cohort's mean of the terms, and the group level will leave them out."
+                + " To keep them, add --impute-covariates."
+                * (not expected)
+            )
+        for name, lacks in model.lacking.items():
+            events.note(
+                f"{name} is missing for {some(lacks.index[lacks])}, and is expected from the model's other terms."
             )
     candidates = (
         sorted(frame, key=lambda name: (_precedence(name), -_relevance(frame[name], outline))) if named is None else []
@@ -126,7 +135,7 @@ def choose_covariates(
         participants.visits is not None
         and not by_session
         and SESSION not in variables
-        and (sessions := _encode(participants.visits[SESSION], LEVEL_SIZE)[0]).size
+        and (sessions := encode(participants.visits[SESSION], LEVEL_SIZE)[0]).size
     ):
         X, used, variables = np.c_[X, sessions], [*used, SESSION], [*variables, SESSION]
     grouped = {participants.find(name) for names in split_bars(formula or "1")[1] for name in names}
@@ -144,13 +153,13 @@ def choose_covariates(
         if name in variables:
             continue
         values = frame[name]
-        reason = "it is an identifier" if named is None and _is_identifier(name, values) else _unusable(values)
+        reason = "it is an identifier" if named is None and is_identifier(name, values) else _unusable(values)
         if reason is None:
             coded = participants.is_coded(name) or (named is None and re.search(r"(?i:[\W_]id)$|[a-z]I[Dd]$", name))
             if coded and values.dtype.kind == "f" and 2 < values.nunique() <= n / LEVEL_SIZE:
                 values = participants.cells[name]
                 events.note(f"Covariate {name}: its numbers were taken for the codes of levels.")
-            columns, handling = _encode(values, LEVEL_SIZE if named is None else 1)
+            columns, handling = encode(values, LEVEL_SIZE if named is None else 1)
             before, after = design(X, n).shape[1], design(np.c_[X, columns], n).shape[1]
             if after == before:
                 reason = "it is collinear with the covariates before it" if columns.size else "its levels are rare"

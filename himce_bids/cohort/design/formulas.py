@@ -3,7 +3,7 @@
 import ast
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
@@ -12,21 +12,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...runtime.arrays import Array
 from ...runtime.errors import DataError, HimceError, some
 from ...runtime.events import Events
 from .contrasts import Terms
+from .expectations import expected_designs, stand_ins
 from .formula_syntax import CONTEXT, Aliased, checked_tree, split_bars, with_aliases
+from .kinds import absent_by_design
 from .participants import Participants
+from .visits import dependence_of
 
 
 @dataclass(frozen=True)
 class Model:
-    """A formula's matrix, for the subjects that have all of its variables at a level that it names."""
+    """A formula's matrix, for the subjects that have all of its variables at a level that it names.
+
+    If those who lack some are kept, `lacking` says who lacks which, and the matrix is the mean of the `designs` (m, n,
+    k).
+    """
 
     matrix: pd.DataFrame
     terms: Terms
     variables: list[str]
     dropped: list[str]
+    lacking: pd.DataFrame
+    designs: Array | None = None
 
 
 @contextmanager
@@ -101,8 +111,19 @@ def _check_column(values: pd.Series, name: str, as_factor: bool, participants: P
         )
 
 
-def model_matrix(text: str, participants: Participants, events: Events) -> Model:
-    """Evaluate the fixed terms on the right-hand side of a formula."""
+def _imputable(
+    data: pd.DataFrame, names: Mapping[str, str], participants: Participants, events: Events
+) -> pd.DataFrame:
+    """The rows whose gaps can be imputed, with stand-ins there."""
+    by_design, levels = absent_by_design(data.isna(), participants.frame, participants.subjects)
+    for alias, whose in levels.items():
+        events.warn(f"Nobody with {whose} has {names[alias]}, so it is not imputed for them.")
+    kept = data[~by_design.any(axis=1)]
+    return kept.assign(**{alias: stand_ins(values) for alias, values in kept.items() if values.nunique() > 1}).dropna()
+
+
+def model_matrix(text: str, participants: Participants, events: Events, imputations: int = 0, seed: int = 0) -> Model:
+    """Evaluate the fixed terms on the right-hand side of a formula. With `imputations`, subjects may lack some."""
     import formulaic
 
     formula = with_aliases(split_bars(text)[0])
@@ -113,7 +134,9 @@ def model_matrix(text: str, participants: Participants, events: Events) -> Model
     used = {alias: name for alias, name in formula.aliases.items() if any(alias in factor for factor in factors)}
     columns = {alias: participants.require(name, "--model") for alias, name in used.items()}
     data = participants.frame[list(columns.values())].set_axis(list(columns), axis=1)
-    kept = data.dropna()
+    kept = (
+        _imputable(data, columns, participants, events) if imputations and data.isna().any(axis=None) else data.dropna()
+    )
     if kept.empty and columns:
         raise DataError(f"No subject has all of {some(columns.values())}. Fill them in, or change --model.")
     for alias, name in columns.items():
@@ -153,4 +176,27 @@ def model_matrix(text: str, participants: Participants, events: Events) -> Model
         if alias and all(coded):
             levels = set(map(str, kept[alias])) - {found[1] for found in coded if found}
             references |= {f"{short.get(term, term)}[{level}]": term for level in levels if len(levels) == 1}
-    return Model(frame, Terms(list(frame), indices, short, references), sorted(set(columns.values())), dropped)
+    lacking, designs = data.loc[kept.index].isna(), None
+
+    def evaluate(drawn: pd.DataFrame) -> Array:
+        with _evaluating(formula, Events(quiet=True)):
+            drawn = drawn.astype({alias: kind for alias, kind in kept.dtypes.items() if kind.kind != "f"})
+            found = np.asarray(matrix.model_spec.get_model_matrix(drawn, context=CONTEXT), float)
+        if not np.isfinite(found).all():
+            raise DataError(f"--model {text!r} is not finite for some imputed covariates. Change it.")
+        return found
+
+    if incomplete := list(lacking.columns[lacking.any()]):
+        known = [
+            j
+            for term, at in matrix.model_spec.term_indices.items()
+            if not any(alias in str(term) for alias in incomplete)
+            for j in at
+        ]
+        dependence = dependence_of(participants, text, None, Events(quiet=True))
+        groups = [] if dependence is None else list(dependence.groups[:, data.index.get_indexer(kept.index)])
+        given, coded_factors = kept.mask(lacking), [alias for alias, _ in categories.values()]
+        designs = expected_designs(given, coded_factors, values[:, known], evaluate, groups, imputations, seed)
+        frame[:] = designs.mean(0)
+    terms, lacking = Terms(list(frame), indices, short, references), lacking[incomplete].rename(columns=columns)
+    return Model(frame, terms, sorted(set(columns.values())), dropped, lacking, designs)

@@ -95,7 +95,9 @@ def run_chains(model: Model, target: Target, chains: int, rng: np.random.Generat
     model.start(sampler, Noise(rng, chains + 1))
 
     def distances() -> Array:
-        apart = sampler.apart()
+        apart = sampler.apart()[:, model.X.shape[1] :][
+            :, slice(None) if model.block.wanted is None else model.block.wanted
+        ]
         return np.array([np.sum(apart**2), np.sum(apart.sum(0) ** 2)])
 
     noise, initial = Noise(rng, chains + 1, shadow=True), distances()
@@ -104,7 +106,7 @@ def run_chains(model: Model, target: Target, chains: int, rng: np.random.Generat
     fewest = max(options.min_sweeps, 1 if sampler.kind == Sweep.COLLAPSED else 2)
     while len(sampler.rows) and len(memory) < options.max_sweeps:
         sampler.sweep(noise, relaxation(memory))
-        memory.append(float(np.max(distances() / initial)))
+        memory.append(float(np.max(distances() / np.maximum(initial, 1e-300))))
         if len(memory) >= fewest and memory[-1] < CONVERGED_MEMORY:
             break
     left = min(memory[-1], 1) if memory else 0.0

@@ -6,9 +6,16 @@ import numpy as np
 
 from ...runtime.arrays import Array
 
+# One of fewer chains would lose too much of its own spread.
+FEWEST_CENTRED = 19
+
 
 class Noise:
-    """With `shadow`, the last chain gets the numbers of the first."""
+    """With `shadow`, the last chain gets the numbers of the first.
+
+    Normal numbers are centred over the chains. The draws then differ from each other as independent ones do, but their
+    mean has almost no Monte Carlo error, which for 20 chains would add 2.5% to its error.
+    """
 
     def __init__(self, rng: np.random.Generator, chains: int, shadow: bool = False) -> None:
         self.rng, self.chains, self.shadow = rng, chains, shadow
@@ -27,6 +34,8 @@ class Noise:
         radius = np.sqrt(-2 * np.log(1 - radius))
         angle *= np.float32(2 * np.pi)
         values = np.concatenate([radius * np.cos(angle), radius * np.sin(angle)], axis=1, dtype=dtype)
+        if self.chains > FEWEST_CENTRED:
+            values -= values[: self.chains - self.shadow].mean(0)
         return self._couple(values[:, :size])
 
     def chi(self, df: Array) -> Array:

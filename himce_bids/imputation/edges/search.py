@@ -71,7 +71,8 @@ class Screened:
         """A subject's missing columns, those to draw, those that are only hidden, and those that are still read."""
         gap = np.flatnonzero(~self.measure.seen(subject)[self.measure.locations]).astype(np.int32)
         if (rim := self.rim(subject)) is UNEXAMINED:
-            return gap, gap[self._target[gap]], gap[:0], Doubts()
+            asked = np.broadcast_to(self.measure.wanted(subject), self.measure.space.size)[self.measure.locations[gap]]
+            return gap, gap[self._target[gap] & asked], gap[:0], Doubts()
         aside, replaced, doubted = self._columns(rim.hidden), self._columns(self.replaced(subject)), rim.doubts()
         missing, wanted = np.sort(np.r_[gap, aside]), np.sort(np.r_[gap[self._target[gap]], replaced])
         return (

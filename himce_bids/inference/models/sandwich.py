@@ -54,9 +54,13 @@ class Influence:
 
 
 class SandwichModel:
-    """The rows of a unit must follow each other."""
+    """The rows of a unit must follow each other. If the imputations have `designs` of their own, `design` is their
+    mean."""
 
-    def __init__(self, design: Array, contrasts: Sequence[Array], size: int, dependence: Dependence) -> None:
+    def __init__(
+        self, design: Array, contrasts: Sequence[Array], size: int, dependence: Dependence, designs: Array | None = None
+    ) -> None:
+        self.dependence, self.designs = dependence, designs
         self.matrix, self.contrasts, self.size, self.units = design, contrasts, size, dependence.units
         self.whitener, plain = dependence.correlation(-0.5), Design(design)
         self.design = Design(self.whitener @ design)
@@ -70,7 +74,11 @@ class SandwichModel:
         assert self.ends.sum() == self.units.count
 
     def start(self, imputation: int) -> Fit:
-        return UnitSums(self)
+        return UnitSums(
+            self
+            if self.designs is None
+            else SandwichModel(self.designs[imputation], self.contrasts, self.size, self.dependence)
+        )
 
     def null_maps(self, means: Reader, contrast: int) -> NullMaps:
         return WildBootstrap(self, means, contrast)

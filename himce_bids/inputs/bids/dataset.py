@@ -209,7 +209,9 @@ class Dataset:
                 self.roots, rows, self.known, sessions_of(files, rows, series.entities), events, codes
             )
         apart = bool(series.sessions) and not groups_by_subject(options.model)
-        X, names = choose_covariates(found, options.covariates, options.model, events, outline, apart)
+        X, names = choose_covariates(
+            found, options.covariates, options.model, events, outline, apart, options.impute_covariates
+        )
         return X, names, found
 
     def _files(self, series: Series, events: Events, share: float) -> dict[str, File]:

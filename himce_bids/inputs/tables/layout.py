@@ -19,7 +19,7 @@ from ...runtime.events import Events
 from ...runtime.text import fold
 from ...spaces.space import Atlas
 from ...spaces.table import TableSpace
-from ..producers import known_ranges
+from ..producers import blocks_by_name, known_ranges
 from .placeholders import CODES, without_codes, without_zeros
 from .subjects import (
     ID_NAMES,
@@ -48,6 +48,8 @@ class ColumnRoles:
     exclude_participant: Sequence[str] = ()
     session: str | None = None
     impute_absent_sessions: bool = False
+    impute_absent_groups: bool = False
+    kind: Sequence[str] = ()
     missing: str = "auto"
     missing_codes: Sequence[float] | None = None
 
@@ -86,7 +88,12 @@ class Layout:
 
     def measure(self, name: str, cells: ValueCells) -> ArrayMeasure:
         space = TableSpace(
-            self.block, self.block_names, self.position, cells.Y, None if self.is_long else cells.headers
+            self.block,
+            self.block_names,
+            self.position,
+            cells.Y,
+            None if self.is_long else cells.headers,
+            blocks_by_name(cells.headers),
         )
         low, high = np.array(known_ranges(cells.headers))
         # A measure that is never negative stays so, and one that is never zero stays well above it.

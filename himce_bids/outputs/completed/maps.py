@@ -69,7 +69,7 @@ class StoredMaps(Completed):
             self.design[row] = [*chain(*designs)] or self.series[at].design[subject]
             self.units[row] = self.series[at].units.get(subject, row) if joint else row
         self.command = record.command or ["himce-bids", "BIDS_DIR", str(out), "participant"]
-        self.weighted = False
+        self.weighted, self.imputes_covariates = False, record.imputes_covariates
         self.effects: StoredMaps | None = None
         self.variances: StoredMaps | None = None
         names = {series.effect: name for name, series in record.series.items()}

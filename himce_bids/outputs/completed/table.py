@@ -80,6 +80,6 @@ def stored_measures(out: Path, record: RunRecord, path: Path, layout: Layout) ->
         samples.append(
             CompletedArray(layout.measure(name, cells), np.array(own), layout.atlas, record.series[name].design)
         )
-        samples[-1].units = record.series[name].units
+        samples[-1].units, samples[-1].imputes_covariates = record.series[name].units, record.imputes_covariates
         samples[-1].command, samples[-1].order = command, np.argsort(cells.rows.min(0), kind="stable")
     return samples

@@ -97,6 +97,10 @@ class RunRecord:
         return self.identity.get("rims", "trust")
 
     @property
+    def imputes_covariates(self) -> bool:
+        return self.identity.get("impute_covariates", False)
+
+    @property
     def compact(self) -> bool:
         return self.identity.get("compact", False)
 

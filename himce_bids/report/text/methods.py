@@ -32,6 +32,8 @@ REFERENCES = {
     "inference with clustered errors. Rev Econ Stat 90(3).",
     "Zalesky et al., 2010": "Zalesky A, Fornito A, Bullmore ET (2010). Network-based statistic: identifying "
     "differences in brain networks. NeuroImage 53(4).",
+    "Carroll et al., 2006": "Carroll RJ, Ruppert D, Stefanski LA, Crainiceanu CM (2006). Measurement Error in "
+    "Nonlinear Models. Chapman & Hall.",
     "Smith and Nichols, 2009": "Smith SM, Nichols TE (2009). Threshold-free cluster enhancement. NeuroImage 44(1).",
 }
 _NEIGHBOURS = {
@@ -142,6 +144,14 @@ def _sensitivity_sentence(result: dict[str, Any]) -> str:
     )
 
 
+def _covariate_sentence(result: dict[str, Any]) -> str:
+    counts = ", ".join(f"{own['covariate']}: {own['count']:,}" for own in result.get("lacking", ()))
+    return (
+        f" Missing covariates ({counts}) were handled by regression calibration (Carroll et al., 2006): their terms "
+        "were replaced by their expectations given the other covariates, under coefficients drawn for each imputation."
+    ) * bool(counts)
+
+
 def _sandwich_sentences(result: dict[str, Any]) -> str:
     if not (sandwich := result.get("sandwich")):
         return ""
@@ -189,6 +199,7 @@ def group_paragraph(result: dict[str, Any]) -> str:
         )
         * bool(result.get("mixed_effects"))
         + " Correlations were analysed as Fisher's z." * bool(result.get("fisher"))
+        + _covariate_sentence(result)
         + _sandwich_sentences(result)
         + _family_sentence(result)
         + " Terms of several parameters were tested by D1 (Li et al., 1991)." * joint
