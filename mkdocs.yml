@@ -23,13 +23,16 @@ nav:
   - Home: index.md
   - Start:
       - tutorial.md
+      - surfaces.md
+      - connectomes.md
+      - tables.md
+      - visits.md
       - validity.md
   - Use:
       - inputs.md
       - packages.md
       - outputs.md
       - group.md
-      - spatiotemporal.md
       - clusters.md
       - python.md
   - Reference:

@@ -79,6 +79,14 @@ def write_study(root, block, rng):
     text, given = " ".join(block), lambda: np.where(corner_holes(N), 0, smooth_maps(rng, N))
     if "--surface-mesh" in text:
         write_surfaces(write_dataset(root, []), rng)
+    elif "relmat" in text:
+        for i, label in enumerate(labels(N)):
+            matrix = np.corrcoef(rng.standard_normal((8, 30)) + rng.standard_normal(30))
+            matrix[: i % 4 == 0] = matrix[:, : i % 4 == 0] = np.nan
+            (
+                path := write_dataset(root, []) / f"sub-{label}/func/sub-{label}_seg-a_stat-correlation_relmat.tsv"
+            ).parent.mkdir(parents=True)
+            np.savetxt(path, matrix, delimiter="\t")
     elif "session" in text:
         for session in ("pre", "post"):
             write_dataset(root, given(), NAME.replace("/func/sub-{0}", f"/ses-{session}/func/sub-{{0}}_ses-{session}"))
@@ -95,7 +103,20 @@ def write_study(root, block, rng):
     pd.DataFrame({"fa": 0.5 + Y.ravel() / 20, "md": 1 - Y.ravel() / 20}, nodes).to_csv("nodes.csv")
 
 
-APP_PAGES = "README", "group", "spatiotemporal", "clusters", "outputs", "inputs", "validity", "methods", "python"
+APP_PAGES = (
+    "README",
+    "group",
+    "visits",
+    "tables",
+    "surfaces",
+    "connectomes",
+    "clusters",
+    "outputs",
+    "inputs",
+    "validity",
+    "methods",
+    "python",
+)
 APP_BLOCKS = [block for page in APP_PAGES for block in blocks(page) if any(own.startswith("himce") for own in block)]
 
 
@@ -107,15 +128,19 @@ def test_printed_commands_run(block, here, app, himce, rng):
         app("data", "out", "participant", "--model", "age + group")
     for program, *words in commands:
         app(*words) if program == "himce-bids" else himce(*words)
-    assert all(Path(words[3 if words[0] == "himce" else 2], "report.html").exists() for words in commands)
+    assert all(
+        Path(words[3 if words[0] == "himce" else 2], "report.html").exists()
+        for words in commands
+        if words[1] != "export"
+    )
 
 
 def test_r_pools_the_imputed_table(here, himce, rng):
     if subprocess.run("Rscript -e 'library(mice)'", shell=True, capture_output=True).returncode:
         pytest.skip("R mice is not installed")
     write_study(here / "data", [], rng)
-    himce(*shlex.split(next(block for block in blocks("spatiotemporal") if "table" in block[0])[0])[1:])
-    Path("pool.R").write_text(*fenced("spatiotemporal", "r"))
+    himce(*shlex.split(next(block for block in blocks("tables") if "table" in block[0])[0])[1:])
+    Path("pool.R").write_text(*fenced("tables", "r"))
     assert re.search(r"age +-?\d", shell("Rscript pool.R"))
 
 
@@ -147,12 +172,14 @@ def test_the_python_snippets(rng):
     names |= {"completed": truth[None], "design": np.c_[np.ones(20), X], "contrast": [0, 1]}
     names["adjacency"] = sparse.eye_array(6, k=1)
     for code in fenced("python", "python"):
-        exec(code, names)
+        exec(code if "sensors" not in code else "", names)
     assert names["result"].p_tfce.shape == (6,) and names["pooled"].p.shape == (2,)
     series = rng.standard_normal((12, 2, 10)).cumsum(2)
     series[0, 0, 3:6] = np.nan
     names |= {"Y": series, "X": X[:12], "sensors": coords[:2], "seconds": np.arange(10.0)}
-    assert np.isfinite(eval(*fenced("spatiotemporal", "python"), names).completed).all()
+    assert np.isfinite(
+        eval(next(code for code in fenced("python", "python") if "sensors" in code), names).completed
+    ).all()
 
 
 def test_no_printed_command_escapes_these_tests(monkeypatch, capsys):

@@ -38,6 +38,7 @@ class NodeDraws(CohortDraws):
         (_, _, scales), usual = model.donors, float(np.mean(model.donors[2]))
         # One set of slopes, and one size of the errors, per imputation.
         shared = rng.standard_normal((chains, plan.X.shape[1], len(scales))) * usual
+        shared -= shared.mean(0)
         size = np.sqrt(len(scales) / rng.chisquare(len(scales), (chains, 1, 1)))
         related = self._correlation(model, present)
         for i in present.tolist():
@@ -50,6 +51,7 @@ class NodeDraws(CohortDraws):
             normal = np.random.default_rng(plan.settings.sequence(Purpose.BLOCKS, run, unit[0])).standard_normal(
                 (chains, len(unit), len(scales))
             )
+            normal -= normal.mean(0)  # as in `Noise`
             matrices, own = np.array([model.square(model.filled(row)) for row in unit]), np.searchsorted(unit, i)
             predicted = model.predict(matrices, lacking)
             # Per node, the regression on the errors of those rows that have it (Matheron's rule).
