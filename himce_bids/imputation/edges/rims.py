@@ -14,6 +14,7 @@ from ...runtime.spill import IN_MEMORY, Spill
 from ...spaces.geometry import Terrain, distinct
 from ..holes import Doubts
 from ..patches import pieces
+from .dropouts import Dropouts
 from .evidence import DEPTHS, EDGES, FARTHEST, LEVEL, LOSS, ROUGHNESS, SOUND_DEPTH, SPOKE, layer_of, spokes, weigh
 from .shrinkage import chance_above
 
@@ -109,7 +110,7 @@ class Rim:
 
     def lost(self) -> Array:
         """The share of each cell's signal that is lost."""
-        return _between_layers(self.depths, self.losses, LEAST_LOSS)
+        return np.where(self.depths > 0, _between_layers(self.depths, self.losses, LEAST_LOSS), 1 - LEAST_SIGNAL)
 
     def doubts(self) -> Doubts:
         """How wrong the cells that are set aside may be, once corrected. The worst are left out, and not read."""
@@ -214,6 +215,14 @@ class RimSearch:
     ) -> None:
         self.terrain, self.n, self.seen, self.read, self.each, self.spill = terrain, n, seen, read, each, spill
         self.gaps = np.array([np.count_nonzero(~seen(i)) for i in range(n)])
+        panel = each(lambda i: np.where(seen(i), read(i), np.nan), np.argsort(self.gaps, kind="stable")[:PANEL])
+        dropouts = Dropouts(np.array(list(panel)), terrain)
+        self.dropped: Sequence[Array] = [_NO_CELLS[0]] * n
+        if (dropouts.least > 0).any():  # they count as gaps here, and are spoiled at depth 0
+            self.dropped = spill.shelf(
+                each(lambda i: np.flatnonzero(dropouts.of(read(i), seen(i))).astype(np.int32), range(n))
+            )
+            self.gaps += list(map(len, self.dropped))
         self.zones = np.zeros(len(terrain.layout), np.int32)
         extent = float(np.clip(ZONE_MM / terrain.step, *ZONE_STEPS))
         for number, piece in enumerate(pieces(np.arange(len(self.zones)), terrain.layout, extent)):
@@ -238,7 +247,9 @@ class RimSearch:
         """Steps from a subject's gaps, perhaps only as far as it takes to tell some layers from the rest."""
         if not self.gaps[i]:
             return np.full(len(self.zones), FARTHEST, np.float32)
-        return self.terrain.steps_from(~self.seen(i), FARTHEST if layers is None else int(EDGES[layers]) + 1)
+        gaps = ~self.seen(i)
+        gaps[self.dropped[i]] = True
+        return self.terrain.steps_from(gaps, FARTHEST if layers is None else int(EDGES[layers]) + 1)
 
     def _gather(self, reach: Array) -> _Units:
         """The evidence, with controls that lie beyond their own rims, as far as `reach` (n, zones) knows them."""
@@ -293,6 +304,8 @@ class RimSearch:
                 cells = np.flatnonzero((depth > 0) & (depth <= EDGES[reach[i]][self.zones])).astype(np.int32)
                 depths = depth[cells]
                 share = np.count_nonzero(depths <= EDGES[1]) / np.count_nonzero((depth > 0) & (depth <= EDGES[1]))
+            order = np.argsort(cells := np.r_[cells, self.dropped[i]])
+            cells, depths = cells[order], np.r_[depths, np.zeros(len(self.dropped[i]), "f4")][order]
             profile = _profile(units.statistics[:, zones], units.errors[:, zones], reach[i].max())
             return Rim(cells, depths, np.ones(len(cells), bool), share, *profile, cells[:0])
 
