@@ -1,7 +1,8 @@
 """Multiple imputation of missing voxels.
 
-The public interface is `impute`, `pool`, `pool_test`, `permutation_test`, their results, and the `diagnostics` module.
-All other modules are internal. Names load on first use, so that the command line starts at once.
+The public interface is `MultipleImputer`, `PooledModel`, `impute`, `pool`, `pool_test`, `permutation_test`, their
+results, and the `diagnostics` module. All other modules are internal. Names load on first use, so that the command line
+starts at once.
 """
 
 from importlib import import_module
@@ -13,12 +14,16 @@ if TYPE_CHECKING:
     from . import diagnostics
     from .api.imputing import Imputation, impute
     from .api.permuting import PermutationTest, permutation_test
+    from .estimators.imputer import MultipleImputer
+    from .estimators.pooled_model import PooledModel
     from .inference.rubin import Pooled, PooledTest, pool, pool_test
 
 __all__ = [
     "Imputation",
+    "MultipleImputer",
     "PermutationTest",
     "Pooled",
+    "PooledModel",
     "PooledTest",
     "__version__",
     "diagnostics",
@@ -27,7 +32,13 @@ __all__ = [
     "pool",
     "pool_test",
 ]
-_MODULES = {"imput": ".api", "pool": ".inference.rubin", "permutation": ".api.permuting"}
+_MODULES = {
+    "multiple": ".estimators.imputer",
+    "pooledmodel": ".estimators.pooled_model",
+    "imput": ".api",
+    "pool": ".inference.rubin",
+    "permutation": ".api.permuting",
+}
 
 
 def __getattr__(name: str) -> Any:

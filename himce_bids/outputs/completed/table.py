@@ -54,7 +54,7 @@ def stored_measures(out: Path, record: RunRecord, path: Path, layout: Layout) ->
     require_file(out / IMPUTED_TABLE)
     gaps, draws = [np.isnan(cells.Y) for cells in layout.measures], list[list[Array]]()
     key, size = layout.roles.id, len(layout.frame)
-    options = {"sep": "\t", "keep_default_na": False, "na_values": ["NA"], "float_precision": "round_trip"}
+    options = {"sep": "\t", "keep_default_na": False, "na_values": ["NA"]}
     with pd.read_csv(
         out / IMPUTED_TABLE, chunksize=size, low_memory=False, converters={inert(key): str}, **options
     ) as frames:
