@@ -150,6 +150,19 @@ def impute(
     ------
     ValueError
         The input cannot be imputed; the message says why.
+
+    References
+    ----------
+    Huang H-H, van Buuren S (2026). HIMCE: High-dimensional multiple imputation via covariance-mode updating for
+    neuroimaging and spatiotemporal blocks. arXiv:2605.04440.
+
+    Examples
+    --------
+    >>> Y = np.random.default_rng(0).normal(size=(30, 8)).cumsum(axis=1)
+    >>> Y[:5, -2:] = np.nan
+    >>> completed = impute(Y, coords=np.arange(8), m=5).completed
+    >>> completed.shape, bool(np.isfinite(completed).all())
+    ((5, 30, 8), True)
     """
     m, seed = as_integer(m, "m"), as_integer(seed, "seed")
     limits.check_imputations(m)

@@ -136,6 +136,17 @@ def permutation_test(
     ------
     ValueError
         The input cannot be tested; the message says why.
+
+    References
+    ----------
+    Freedman D, Lane D (1983). A nonstochastic interpretation of reported significance levels. J Bus Econ Stat 1(4).
+
+    Examples
+    --------
+    >>> Y = np.random.default_rng(0).normal([9, 0, 0], size=(1, 6, 3))
+    >>> test = permutation_test(Y, np.ones((6, 1)), [1], alternative="greater")
+    >>> test.permutations, float(test.p_voxel[0] * 64)  # no other flip of six signs is as extreme
+    (64, 1.0)
     """
     Y, X, C = _checked(completed, design, contrast)
     if alternative not in (list(ALTERNATIVES) if len(C) == 1 else ["two-sided"]):

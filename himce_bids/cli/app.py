@@ -66,7 +66,7 @@ def build_parser() -> Parser:
     add.choice("--missing", "auto nan zero mask", f"what marks a gap (default: auto, which is {auto})")
     add.flag("--trust-masks", "use masks even where their names leave it open whose they are")
     choices = "keep them in the files but distrust them (default), replace them too, or trust them unseen"
-    add.choice("--rims", "keep replace trust", f"diluted or noisy values beside gaps: {choices}")
+    add.choice("--rims", "keep replace trust", f"attenuated or noisy values at the edges of gaps: {choices}")
     add.values("--atlas", "FILE", "label image of ROIs; for GIFTI, one per hemisphere (default: compact patches)")
     add.value("--atlas-labels", "FILE", "table of ROI names (default: the one beside the atlas)")
     add.values("--roi", "LABEL", "impute, or test, only these ROIs, by name or number")
@@ -80,7 +80,7 @@ def build_parser() -> Parser:
 
     add = add_testing(parser)
     add.value("--session-difference", ("A", "B"), "analyse each subject's session A minus session B", nargs=2)
-    add.flag("--mixed-effects", "weigh subjects by their variance maps, as FLAME 1 does")
+    add.flag("--mixed-effects", "weight subjects by their variance maps, as FLAME 1 does")
     add_resources(parser)
     return parser
 

@@ -103,7 +103,7 @@ def add_imputing(parser: argparse.ArgumentParser) -> None:
     add.choice("--method", " ".join(METHODS), "imputation method (default: himce)")
     add.values("--method-option", "NAME=VALUE", "the method's tuning options, such as burn_in=20")
     add.value("-m --imputations", "M", "number of completed datasets (default: 20)", int)
-    add.value("--random-seed", "SEED", "seed that fixes all values and shuffles (default: 0)", int)
+    add.value("--random-seed", "SEED", "seed that fixes all draws and permutations (default: 0)", int)
     add.choice(
         "--transform",
         "none log logit normal-scores fisher-z",
@@ -131,11 +131,13 @@ def add_testing(parser: argparse.ArgumentParser) -> Options:
         choices=("contrasts", "series"),
     )
     add.value("--name", None, "write to group/NAME/, beside other analyses")
-    add.value("--permutations", "N", "shuffles for familywise error; 0 for none (default: 1000)", int)
+    add.value("--permutations", "N", "permutations or sign flips for familywise error; 0 for none (default: 1000)", int)
     add.value("--cluster-p", "P", "cluster-forming threshold, with the sides of the test (default: 0.001)", float)
     add.value("--exchangeability", "COLUMN", "permute only within its levels, such as sites")
     add_pooling(add)
-    add.values("--shift", "SD", "sensitivity: shift imputed values by these multiples of their location's SD", float)
+    add.values(
+        "--shift", "SD", "delta adjustment: shift imputed values by these multiples of their location's SD", float
+    )
     add.value("--shift-group", "COLUMN=LEVEL", "shift only these subjects' imputed values")
     return add
 

@@ -46,7 +46,7 @@ class PooledModel(BaseEstimator):
     robust : bool
         Whether each subject may have its own variance.
     mixed_effects : bool
-        Whether subjects are weighed by the `variances` that the imputer was given.
+        Whether subjects are weighted by the `variances` that the imputer was given.
     alternative : str
         `two-sided`, `greater` or `less`.
     n_permutations : int

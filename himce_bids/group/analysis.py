@@ -44,6 +44,7 @@ class GroupAnalysis:
     events: Events
     lacking: pd.DataFrame
     designs: Array | None
+    terms: list[str]  # in words
 
     @property
     def key(self) -> str:
@@ -193,6 +194,17 @@ def plan_analysis(sample: Completed, participants: Participants, options: Testin
     designs = None if model.designs is None else model.designs[:, model.matrix.index.get_indexer(matrix.index)]
     check_rank(matrix)
     contrasts, concerns, units = parse_contrasts(options.contrast, model.terms), [], 0
+    if options.session_difference:
+        later, earlier = options.session_difference
+        contrasts = [
+            replace(
+                own,
+                direction=own.direction.replace("mean > 0", f"{later} > {earlier}")
+                if own.direction.startswith("mean > 0")
+                else f"{own.direction}, in {later} minus {earlier}",
+            )
+            for own in contrasts
+        ]
     if groups is not None:
         units, named = groups.iloc[:, 0].nunique(), {contrast.name: contrast.matrix for contrast in contrasts}
         concerns = check_units(matrix.to_numpy(), named, Dependence(groups.to_numpy(int).T), groups.columns[0])
@@ -218,6 +230,11 @@ def plan_analysis(sample: Completed, participants: Participants, options: Testin
             f"locations. To mend this, run: {rerun(sample.command, '--model', formula)}"
         )
     visits = None if participants.visits is None else participants.visits.loc[matrix.index]
+    terms = [
+        f"the {model.terms.short(own).replace(':', ' by ')} interaction" if ":" in own else model.terms.short(own)
+        for own in model.terms.indices
+        if own != "1"
+    ]
     return GroupAnalysis(
         sample,
         options,
@@ -232,4 +249,5 @@ def plan_analysis(sample: Completed, participants: Participants, options: Testin
         events,
         lacking,
         designs,
+        terms,
     )

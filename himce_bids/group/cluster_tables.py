@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..cohort.completed import Completed
 from ..inference.clusters import label_clusters
@@ -11,6 +12,8 @@ from .permutation import Permuted
 
 # An ROI is named if it holds this share of a cluster.
 NAMED_SHARE = 0.05
+# As in SPM: so many local peaks per cluster, at least so many mm apart.
+PEAKS, APART = 3, 8
 
 
 def _describe(sample: Completed, z: Array, members: Array, labels: Array, shares: dict[str, Array]) -> pd.DataFrame:
@@ -83,3 +86,29 @@ def familywise_clusters(
     table.insert(list(table).index("roi") + 1, "rois", _atlas_names(sample, clusters.members, clusters.labels))
     table["only_with_imputation"] = (table.pop("found_without") == 0) & (table["p_fwe"] <= alpha)
     return _numbered(table, "mass")
+
+
+def local_peaks(
+    sample: Completed, z: Array, inside: Array, clusters: pd.DataFrame, p_maps: dict[str, Array]
+) -> pd.DataFrame:
+    """The highest local maxima of each cluster that is `inside`, under its number among the `clusters`."""
+    members, labels = label_clusters(np.where(z > 0, 1, -1) * inside, sample.adjacency)
+    pairs, heights, chosen = sparse.coo_array(sample.adjacency), np.nan_to_num(abs(z)), list[tuple[int, int]]()
+    is_peak = np.ones(len(z), bool)
+    for own, other in ((pairs.row, pairs.col), (pairs.col, pairs.row)):
+        is_peak[own[(heights[own] < heights[other]) & (z[own] * z[other] > 0)]] = False
+    candidates = pd.Series(heights[members], members)[is_peak[members]]
+    for _, peaks in candidates.groupby(labels[is_peak[members]]):
+        places = peaks.sort_values(ascending=False, kind="stable").index.to_numpy()
+        points = pd.DataFrame(sample.space.describe(sample.locations[places]))[list("xyz")].to_numpy(float)
+        number = clusters["cluster"].iloc[
+            np.argmin(np.linalg.norm(clusters[list("xyz")].to_numpy(float) - points[0], axis=1))
+        ]
+        for _ in range(PEAKS):
+            chosen += [(number, place) for place in places[:1]]
+            far = np.linalg.norm(points - points[:1], axis=1) >= APART
+            places, points = places[far], points[far]
+    numbers, at = np.array(sorted(chosen, key=lambda pair: pair[0]), int).reshape(-1, 2).T
+    corrected = {f"peak_p_{kind}": p[at] for kind, p in p_maps.items() if kind != "cluster"}
+    where = sample.space.describe(sample.locations[at]) | {"roi": sample.roi_names(sample.labels[at])}
+    return pd.DataFrame({"cluster": numbers, "peak_z": z[at], **corrected, **where})

@@ -17,7 +17,7 @@ from ..runtime.frames import records
 from ..spaces.parcels import Connectome
 from ..spaces.space import PLURAL, BrainSpace
 from .analysis import GroupAnalysis
-from .cluster_tables import familywise_clusters, fdr_clusters
+from .cluster_tables import familywise_clusters, fdr_clusters, local_peaks
 from .families import ContrastTest
 from .familywise import SHOWN, TESTS, familywise_concerns, familywise_summary
 from .fit import GroupFit
@@ -226,6 +226,10 @@ def findings(test: ContrastTest) -> Findings:
             tables["clusters_fwe"] = familywise_clusters(
                 sample, result.z, permuted, p_maps, shares, shifted, options.alpha
             )
+    if isinstance(sample.space, BrainSpace):
+        found = tables.get("clusters_fwe")
+        inside = p_maps["cluster"] <= options.alpha if found is not None else passed
+        tables["peaks"] = local_peaks(sample, result.z, inside, tables["clusters"] if found is None else found, p_maps)
     if len(sample.regions[0]) < len(sample.locations) or isinstance(sample.space, BrainSpace):
         tables["rois"] = _rois(test)
     if not isinstance(sample.space, BrainSpace):
@@ -245,6 +249,7 @@ def findings(test: ContrastTest) -> Findings:
     summary = {
         "name": contrast.name,
         "description": contrast.description,
+        "direction": contrast.direction,
         "columns": len(contrast.matrix),
         "matrix": contrast.matrix,
         "dof": fitted.model.dofs[at],
@@ -255,7 +260,7 @@ def findings(test: ContrastTest) -> Findings:
         "rim_risk": risk.sum(),
         "familywise": permuted and familywise_summary(analysis, permuted, p_maps, tables.get("clusters_fwe")),
     }
-    for name in ("clusters", "rois", "results"):
+    for name in ("clusters", "rois", "results", "peaks"):
         table = tables.get(name, pd.DataFrame())
         first = table.sort_values("p", kind="stable") if "p" in table else table
         summary |= {name: records(first[:SHOWN]), f"{name[:-1]}_count": len(table)}

@@ -146,6 +146,16 @@ def pool(
 
     `dof` is the residual degrees of freedom of one complete-data analysis. Leave it infinite only for
     large samples. `df_method` is `barnard-rubin` or `classical`. A missing or masked value gives NaN.
+
+    References
+    ----------
+    Barnard J, Rubin DB (1999). Small-sample degrees of freedom with multiple imputation. Biometrika 86(4).
+
+    Examples
+    --------
+    >>> pooled = pool([0.4, 0.5, 0.6], [0.04, 0.04, 0.04], dof=30)
+    >>> round(float(pooled.effect), 2), round(float(pooled.variance), 4)  # 0.04 + (1 + 1/3) * 0.01
+    (0.5, 0.0533)
     """
     estimates, variances = as_numbers(estimates, "estimates"), as_numbers(variances, "variances")
     dof = as_numbers(dof, "dof")
@@ -163,7 +173,18 @@ def pool(
 def pool_test(
     estimates: ArrayLike, covariances: ArrayLike, *, dof: float = np.inf, df_method: str = "barnard-rubin"
 ) -> PooledTest:
-    """Test that q parameters are all zero, from estimates (m, ..., q) and covariances (m, ..., q, q)."""
+    """Test that q parameters are all zero, from estimates (m, ..., q) and covariances (m, ..., q, q).
+
+    References
+    ----------
+    Li KH, Raghunathan TE, Rubin DB (1991). Large-sample significance levels from multiply imputed data using
+    moment-based statistics and an F reference distribution. JASA 86(416).
+
+    Examples
+    --------
+    >>> round(float(pool_test([[3, 1]] * 5, [np.eye(2)] * 5).F), 6)  # imputations that agree: (9 + 1) / 2
+    5.0
+    """
     estimates, covariances = as_numbers(estimates, "estimates"), as_numbers(covariances, "covariances")
     dof = as_number(as_numbers(dof, "dof")[()], "dof")
     if estimates.ndim < 2 or covariances.shape != (*estimates.shape, estimates.shape[-1]):

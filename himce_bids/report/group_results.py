@@ -70,6 +70,9 @@ def group_results(out: Path, tests: list[ContrastTest]) -> tuple[dict[str, bytes
         else:
             pictures = {".png": results_chart(found.tables["results"], options.alpha)}
         files |= {f"figures/{stem}{ending}": content for ending, content in pictures.items()}
+        for ending in ("_fwe.png" if "_fwe.png" in pictures else ".png", "_brain.png"):
+            if isinstance(main := pictures.get(ending), charts.Picture):
+                files[f"figures/{stem}{ending.removesuffix('.png')}.pdf"] = main.pdf()
         viewer = f"{folder}/figures/{stem}_viewer.json" if "_viewer.json" in pictures else None
         contrasts.append(found.summary | {"viewer": viewer, "on_brain": "_brain.png" in pictures})
         concerns += found.concerns
@@ -89,6 +92,7 @@ def group_results(out: Path, tests: list[ContrastTest]) -> tuple[dict[str, bytes
         "unit": space.unit,
         "backdrop": behind.description if behind else "",
         "model": options.model or "1",
+        "terms": analysis.terms,
         "m": m,
         "fisher": isinstance(sample, StoredMaps) and sample.series[0].fisher,
         "structures": isinstance(space, Cifti),
@@ -121,6 +125,9 @@ def group_results(out: Path, tests: list[ContrastTest]) -> tuple[dict[str, bytes
         f"{analysis.key}, contrast {contrast['name']}: {part['statement']}"
         for contrast in contrasts
         for part in filter(None, (contrast, contrast["familywise"]))
+    ]
+    lines += [
+        f"In {own['name']}, a positive effect means: {own['direction']}." for own in contrasts if own["columns"] == 1
     ]
     files[f"{name}_summary.json"] = json_text(summary).encode()
     return {f"{folder}/{file}": content for file, content in files.items()}, Outcome(lines, concerns)

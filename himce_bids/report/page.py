@@ -12,8 +12,9 @@ from ..formats.files import read_json
 from ..outputs.folder.record import RunRecord
 from ..runtime.atomic import write_json, write_text
 from ..spaces.space import PLURAL
-from .text.methods import group_paragraph, imputation_paragraph, references
+from .text.methods import group_paragraph, imputation_paragraph
 from .text.next_steps import next_step
+from .text.references import references
 from .text.terminal import Outcome
 
 # With the still pictures of about eight series and their contrasts, this keeps the page under 15 MB.
@@ -97,6 +98,7 @@ def write_report(out: Path, record: RunRecord) -> Outcome:
     )
     escaped = [re.sub(r"(<(?! )|[>\[\]*`])", r"\\\1", text) for text in paragraphs]
     write_text(out / "logs" / "methods.md", "\n\n".join([*escaped, "\n".join(f"- {entry}" for entry in cited)]) + "\n")
+    write_text(out / "logs" / "methods.bib", "\n".join(work.bibtex() for work in cited))
     write_json(out / "logs" / "settings.json", record.settings)
     write_text(out / "report.html", html)
     outcome = Outcome(failed=any(summary["failed"] for summary in series))

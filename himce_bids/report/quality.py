@@ -19,7 +19,7 @@ from ..runtime.atomic import write_bytes, write_json
 from ..runtime.frames import records
 from .figures import charts, connectomes
 from .figures.layers import backdrop, known_anatomy, mean_map
-from .figures.series_pictures import series_pictures
+from .figures.series_pictures import has_profiles, series_pictures
 
 
 def _write_series(
@@ -65,6 +65,7 @@ def _write_series(
             "viewer": viewer and viewer_file(series.name),
             "backdrop": behind.description,
             "examples": examples,
+            "profiles": has_profiles(series.space),
             "tables": {
                 name: records(tables[name])
                 for name in ("reasons", "subjects", "rois", "associations", "depths", "validation", "rims")

@@ -69,6 +69,11 @@ def test_the_first_screen_the_pictures_and_users_text(cohort, app, show, tmp_pat
     for size in (LAPTOP, PHONE):
         page.set_viewport_size(size)
         assert page.evaluate("document.documentElement.scrollWidth") <= size["width"]
+        for _ in range(2):
+            page.evaluate("new Promise(requestAnimationFrame)")
+        assert page.evaluate(
+            "[...document.querySelectorAll('.table .scroll')].every(own => own.scrollWidth <= own.clientWidth + 1)"
+        )
 
 
 def reading(viewer, layer):

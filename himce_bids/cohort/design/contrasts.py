@@ -17,11 +17,15 @@ from ...runtime.errors import DataError, UsageError, some
 
 @dataclass(frozen=True)
 class Contrast:
-    """`name` goes into file names, and `matrix` is (q, k); q > 1 tests the rows together."""
+    """`name` goes into file names, and `matrix` is (q, k); q > 1 tests the rows together.
+
+    `direction` says in words what a positive effect means, or what a joint test asks.
+    """
 
     name: str
     description: str
     matrix: Array
+    direction: str = ""
 
 
 @dataclass(frozen=True)
@@ -144,6 +148,42 @@ def _is_name(left: str, right: str, terms: Terms) -> bool:
     return False
 
 
+def _direction(column: str, terms: Terms) -> str:
+    """Of one coefficient."""
+
+    def part(name: str) -> str:
+        level = re.fullmatch(r"(.*)\[T\.(.*)\]", name)
+        if not level:
+            short = terms.short(name)
+            return (
+                f"{short} > the mean of its levels"
+                if "[S." in name
+                else f"{short} > 0"
+                if "[" in name
+                else f"increase with {short}"
+            )
+        factor = terms.short(level[1])
+        reference = next(
+            (own[len(factor) + 1 : -1] for own in terms.references if own.startswith(f"{factor}[")), "the reference"
+        )
+        return (
+            f"{factor} " * (not level[2][:1].isalpha() or len(level[2]) < 3 or level[2] in ("True", "yes"))
+            + f"{level[2]} > {reference}"
+        )
+
+    if column == "Intercept":
+        return "mean > 0" + ", where the other terms are zero" * (len(terms.columns) > 1)
+    first, *others = parts = [own.lstrip(":") for own in _split(column, ":")]
+    text = part(first) if not others else " x ".join(f"({part(own)})" for own in parts)
+    # In a model with interactions, a lower term holds only where its partners are zero.
+    larger = [{own.lstrip(":") for own in _split(name, ":")} for name in terms.columns]
+    partners = {
+        re.sub(r"\[.*\]$", "", terms.short(own)) for names in larger if names > set(parts) for own in names - set(parts)
+    }
+    levels = {own.partition("[")[0]: own.partition("[")[2][:-1] for own in terms.references}
+    return text + "".join(f", at {name} = {levels.get(name, 0)}" for name in sorted(partners))
+
+
 def _one(text: str, terms: Terms) -> Contrast:
     name, equals, expression = map(str.strip, text.replace("\u2212", "-").partition("="))
     if not (equals and _is_name(name, expression, terms)):
@@ -151,7 +191,8 @@ def _one(text: str, terms: Terms) -> Contrast:
     if indices := _columns_named(expression, terms):
         names = [terms.columns[j] for j in indices]
         about = f"Joint test of {some(names)}" if len(names) > 1 else f"Coefficient of {names[0]}"
-        return Contrast(name, about, np.eye(len(terms.columns))[indices])
+        direction = f"any effect of {terms.short(expression)}" if len(names) > 1 else _direction(names[0], terms)
+        return Contrast(name, about, np.eye(len(terms.columns))[indices], direction)
     try:
         rows = _rows(expression, terms)
     except KeyError as error:
@@ -170,7 +211,20 @@ def _one(text: str, terms: Terms) -> Contrast:
             f"--contrast {text!r} must be independent sums of columns, without a constant. A reference level alone "
             "has no coefficient."
         )
-    return Contrast(name, f"Contrast {expression}", rows[:, :-1])
+    sides = [own.lstrip("-=").strip() for own in _split(expression, "-=")]
+    is_pair = len(sides) == 2 and all(own and _columns_named(own, terms) is not None for own in sides)
+    plain = (
+        re.sub(r"^[^:]*\[(.*)\]$", r"\1", own) if len({one.partition("[")[0] for one in sides}) == 1 else own
+        for own in sides
+    )
+    direction = (
+        f"any of {expression}"
+        if len(rows) > 1
+        else " > ".join(plain)
+        if is_pair
+        else " > ".join([*expression.split("=", 1), "0"][:2])
+    )
+    return Contrast(name, f"Contrast {expression}", rows[:, :-1], direction)
 
 
 def parse_contrasts(texts: Sequence[str], terms: Terms) -> list[Contrast]:

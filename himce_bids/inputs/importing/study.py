@@ -4,7 +4,12 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+from nibabel.affines import apply_affine
 
 from ...formats.bundles import FSAVERAGE, MNI, SCANNER, half_of, mesh_as_gifti, read_mesh
 from ...formats.lattices import place
@@ -101,6 +106,16 @@ def _space(first: Source) -> str:
     return FSAVERAGE.get(len(first.values()), "common")
 
 
+def _looks_like_mni(image: Any) -> bool:
+    """Whether its box is one of those in which packages save MNI maps: around the brain, with the origin at the
+    anterior commissure."""
+    corners = apply_affine(image.affine, list(product(*[(0, size - 1) for size in image.shape[:3]])))
+    low, high = corners.min(0), corners.max(0)
+    return bool(
+        np.all((low > (-101, -140, -90)) & (low < (-65, -100, -40)) & (high > (65, 65, 70)) & (high < (101, 105, 120)))
+    )
+
+
 def _meshes(entries: Sequence[Entry], space: str, given: Sequence[Path]) -> dict[str, bytes]:
     if entries[0].map.bundle.kind == "cifti":
         return {side: mesh_as_gifti(read_mesh(for_side(given, side, "--surface-mesh"))) for side in "LR" if given}
@@ -161,6 +176,11 @@ def read_study(options: Importing, events: Events) -> ImportedStudy:
     # A stack's labels are its subjects', if anything.
     contrast = options.contrast or ("" if options.stack else common_contrast(entries))
     space = options.space or _space(first)
+    if space == "common" and first.bundle.kind == "volume" and _looks_like_mni(first.bundle.image):
+        events.warn(
+            "The maps look like MNI space, but their header does not say so. If they are, import them with --space "
+            "MNI152NLin6Asym, or their own template's name, and the report will show the anatomy."
+        )
     if options.surface_mesh and first.bundle.kind == "volume":
         events.warn("--surface-mesh was not used, as the maps are volumes.")
     if entries[0].variance and spread_kind(entries[0].variance, entries[0].known_as) == "standard-errors":

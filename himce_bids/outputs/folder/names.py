@@ -94,7 +94,7 @@ def qc_files(name: str, extension: str | None = None) -> list[str]:
     ]
 
 
-REPORT_FILES = ["report.html", "logs/methods.md", "logs/settings.json"]
+REPORT_FILES = ["report.html", "logs/methods.md", "logs/methods.bib", "logs/settings.json"]
 
 
 IMPUTED_TABLE = "imputed.tsv"

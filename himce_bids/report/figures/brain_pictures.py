@@ -37,18 +37,18 @@ def _resampled(view: View, height: int, width: int, behind: Backdrop) -> tuple[A
     return index, np.where(index >= 0, behind.grey[index], np.nan)
 
 
-def _painted(layer: Layer, index: Array, grey: Array, lit: bool) -> Array:
+def _painted(layer: Layer, index: Array, grey: Array, lit: bool, zoom: int) -> Array:
     rgba = layer.palette[layer.codes(index) * (True if layer.shown is None else layer.shown[index])] / np.float32(255)
     grey = np.nan_to_num(np.minimum(grey, 0.95), nan=1)[..., None]
     colour = rgba[..., :3] * (0.35 + 0.68 * grey if lit else 1)
     pixels = (255 * np.minimum(rgba[..., 3:] * colour + (1 - rgba[..., 3:]) * grey, 1)).astype(np.uint8)
     if layer.outline is not None:
         inside = layer.outline[index] & (index >= 0)
-        pixels[inside & ~ndimage.binary_erosion(inside)] = OUTLINE
+        pixels[inside & ~ndimage.binary_erosion(inside, iterations=zoom)] = OUTLINE
     return pixels
 
 
-def picture(views: Sequence[View], layers: Sequence[Layer], behind: Backdrop) -> bytes:
+def _figure(views: Sequence[View], layers: Sequence[Layer], behind: Backdrop, zoom: int) -> Figure:
     width = int(WIDTH * DOTS_PER_INCH)
     room = width - (LEGEND if any(layer.names for layer in layers) else BARS) - BETWEEN * len(views)
     sizes = np.array(
@@ -56,17 +56,29 @@ def picture(views: Sequence[View], layers: Sequence[Layer], behind: Backdrop) ->
     )
     sizes = np.maximum(sizes * min(room / sizes[:, 1].sum(), TALLEST / sizes[:, 0].max()), 1).astype(int)
     lefts, pitch = np.r_[0, np.cumsum(sizes[:, 1] + BETWEEN)] + 4, max(sizes[:, 0].max(), 120) + 12
-    index, grey = np.full((pitch, lefts[-1]), -1), np.full((pitch, lefts[-1]), np.nan, np.float32)
+    index, grey = (
+        np.full((zoom * pitch, zoom * lefts[-1]), -1),
+        np.full((zoom * pitch, zoom * lefts[-1]), np.nan, np.float32),
+    )
     height = HEADER + pitch * len(layers)
     figure = Figure((WIDTH, height / DOTS_PER_INCH), DOTS_PER_INCH)
     for view, left, (tall, wide) in zip(views, lefts, sizes, strict=False):
-        frame = slice((pitch - tall) // 2, (pitch + tall) // 2), slice(left, left + wide)
-        index[frame], grey[frame] = _resampled(view, tall, wide, behind)
+        frame = (
+            slice(zoom * ((pitch - tall) // 2), zoom * ((pitch + tall) // 2)),
+            slice(zoom * left, zoom * (left + wide)),
+        )
+        index[frame], grey[frame] = _resampled(view, zoom * tall, zoom * wide, behind)
         figure.text((left + wide / 2) / width, 1 - 15 / height, view.title, ha="center")
         for text, x, side in zip(view.ends, (left + 0.1 * wide, left + 0.9 * wide), ("left", "right"), strict=True):
             figure.text(x / width, 1 - (HEADER - 4) / height, text, ha=side, weight="bold")
     lit = any(view.shade is not None for view in views)
-    figure.figimage(np.vstack([_painted(layer, index, grey, lit) for layer in layers]), origin="upper", zorder=-1)
+    pixels = np.vstack([_painted(layer, index, grey, lit, zoom) for layer in layers])
+    if zoom == 1:
+        figure.figimage(pixels, origin="upper", zorder=-1)
+    else:
+        frame_axis = figure.add_axes((0, 0, lefts[-1] / width, 1 - HEADER / height), zorder=-1)
+        frame_axis.imshow(pixels, aspect="auto", interpolation="none")
+        frame_axis.set_axis_off()
     for row, layer in enumerate(reversed(layers)):
         x, y, palette = lefts[-1] / width, (row + 0.5) * pitch / height, layer.palette[1:, :3] / 255
         if layer.names:
@@ -76,4 +88,8 @@ def picture(views: Sequence[View], layers: Sequence[Layer], behind: Backdrop) ->
             bar = figure.add_axes((x, y - 0.4 * pitch / height, 9 / width, 0.8 * pitch / height))
             scale = ScalarMappable(Normalize(layer.low, layer.high), ListedColormap(palette))
             figure.colorbar(scale, bar, label=f"{layer.title}\n({layer.units})").ax.locator_params(nbins=4)
-    return png(figure)
+    return figure
+
+
+def picture(views: Sequence[View], layers: Sequence[Layer], behind: Backdrop) -> bytes:
+    return png(_figure(views, layers, behind, 1), lambda: _figure(views, layers, behind, 3))

@@ -1,7 +1,7 @@
 """The report's charts, as PNG bytes."""
 
 import io
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import matplotlib
@@ -39,7 +39,20 @@ def legible(names: Iterable[str], numbers: Iterable[int], kind: str) -> list[str
     ]
 
 
-def png(figure: Figure) -> bytes:
+class Picture(bytes):
+    """A PNG file's content, and the figure to draw for print."""
+
+    for_print: Callable[[], Figure]
+
+    def pdf(self) -> bytes:
+        with matplotlib.rc_context({"pdf.fonttype": 42}):  # journals ask for TrueType
+            self.for_print().savefig(
+                content := io.BytesIO(), format="pdf", dpi=3 * DOTS_PER_INCH, metadata={"CreationDate": None}
+            )
+        return content.getvalue()
+
+
+def png(figure: Figure, for_print: Callable[[], Figure] | None = None) -> bytes:
     """A palette image, which is a third of the size."""
     figure.set_dpi(DOTS_PER_INCH)
     canvas, small = FigureCanvasAgg(figure), io.BytesIO()
@@ -52,7 +65,9 @@ def png(figure: Figure) -> bytes:
     colours[np.asarray(indexed)[0, -1]] = 255
     indexed.putpalette(colours.tobytes())
     indexed.save(small, "png")
-    return small.getvalue()
+    picture = Picture(small.getvalue())
+    picture.for_print = for_print or (lambda: figure)
+    return picture
 
 
 def missingness(tables: dict[str, pd.DataFrame], most: int = 60) -> bytes:
@@ -102,7 +117,7 @@ def overlay(axis: Any, table: pd.DataFrame) -> None:
 def pit_bars(axis: Any, table: pd.DataFrame, column: str) -> None:
     axis.bar(table["pit"], table[column], 0.09, color=BLUE)
     axis.axhline(1, color=INK, linewidth=1)
-    axis.set(xlabel="PIT", xlim=(0, 1), ylim=(0, max(2, 1.1 * table[column].max())))
+    axis.set(xlabel="rank of the truth (PIT)", xlim=(0, 1), ylim=(0, max(2, 1.1 * table[column].max())))
 
 
 def validation(tables: dict[str, pd.DataFrame], by_nodes: bool) -> bytes:
@@ -127,7 +142,10 @@ def rim_profile(table: pd.DataFrame, unit: str, most: int = 100) -> bytes:
     """Each subject's signal and noise by distance from its gaps, with the median of each kind of rim."""
     figure = Figure((WIDTH, 2.9), layout="constrained")
     colours = {"sound": "#7d828a", "diluted": BLUE, "noisy": ORANGE}
-    titles = {"signal": "Amplitude, relative to sound tissue", "noise": "Roughness, relative to sound tissue"}
+    titles = {
+        "signal": "Amplitude, relative to unaffected tissue",
+        "noise": "Residual noise, relative to unaffected tissue",
+    }
     for axis, (measure, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
         axis.axhline(1, color=INK, linewidth=0.8)
         for kind, rows in table.groupby("kind"):
@@ -153,7 +171,7 @@ def traces(table: pd.DataFrame, threshold: float) -> bytes:
     axis.plot(x, y, color=BLUE, alpha=0.5, linewidth=0.5)
     axis.axhline(np.log10(threshold), color=ORANGE, label="a chain stops below this line")
     axis.set_yticks([0, -2, -4, -6], ["100%", "1%", "0.01%", "0.0001%"])
-    axis.set(xlabel="sweep", ylabel="start remembered")
+    axis.set(xlabel="Gibbs iteration", ylabel="coupling distance")
     axis.xaxis.set_major_locator(MaxNLocator(integer=True))
     axis.legend(frameon=False)
     return png(figure)

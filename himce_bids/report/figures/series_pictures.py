@@ -3,12 +3,13 @@
 import numpy as np
 
 from ...cohort.coverage import Reason
-from ...cohort.measure import Measure
+from ...cohort.measure import ArrayMeasure, Measure
 from ...imputation.impute import Imputed
 from ...runtime.arrays import Array
 from ...spaces.parcels import Connectome
 from ...spaces.space import BrainSpace, Space
-from . import brain_pictures, connectomes
+from ...spaces.table import TableSpace
+from . import brain_pictures, connectomes, profiles
 from .layers import Backdrop, Layer, coverage_layers, example_layers
 from .viewer import viewer_data
 from .views import views
@@ -25,6 +26,10 @@ def _middle(space: Space, locations: Array) -> int | None:
     return int(few[(np.linalg.norm(points[:, None] - points, axis=2) < 15).sum(1).argmax()])
 
 
+def has_profiles(space: Space) -> bool:
+    return isinstance(space, TableSpace) and space.position is not None and space.position.shape[1] == 1
+
+
 def series_pictures(
     imputed: Imputed, part: Measure, behind: Backdrop
 ) -> tuple[dict[str, bytes], list[str], bytes | None]:
@@ -39,7 +44,12 @@ def series_pictures(
             return connectomes.matrices(space, layers)
         return brain_pictures.picture(views(space, has_data, weight, count), layers, behind)
 
-    pictures = {"coverage": picture(cohort, lacking, 6)}
+    along = part if isinstance(part, ArrayMeasure) and has_profiles(space) else None
+    pictures = {
+        "coverage": profiles.observed_share(along, imputed.cohort.settings.min_coverage)
+        if along
+        else picture(cohort, lacking, 6)
+    }
     gaps = np.array([len(hole) for hole in imputed.completion.plan.wanted])
     gaps *= np.isin(imputed.cohort.subjects, part.subjects) & ~imputed.cohort.measure.absent
     for i, drawn in imputed.completion.by_subject([i for i in np.argsort(-gaps, kind="stable")[:EXAMPLES] if gaps[i]]):
@@ -48,5 +58,9 @@ def series_pictures(
             before = np.where(part.seen(subject), part.values(subject), np.nan)
             layers = example_layers(before, locations, draws, part.units, _middle(space, locations))
             examples[imputed.cohort.prefix + part.label(subject)] = layers
-            pictures[f"example{len(examples)}"] = picture(layers, np.bincount(locations, minlength=space.size), 5)
+            pictures[f"example{len(examples)}"] = (
+                profiles.example(along, before, locations, draws)
+                if along
+                else picture(layers, np.bincount(locations, minlength=space.size), 5)
+            )
     return pictures, list(examples), viewer_data(space, has_data, {"The cohort": cohort} | examples, behind)

@@ -1,15 +1,14 @@
 """A table of results as a chart: curves along profiles, or bars for plain columns."""
 
-from math import ceil
-
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from scipy import special
 
 from .charts import BLUE, GREY, INK, ORANGE, WIDTH, legible, png
+from .profiles import MOST_PROFILES, panels
 
-MOST_BARS, MOST_PROFILES, PER_ROW = 60, 24, 4
+MOST_BARS = 60
 
 
 def _passes(table: pd.DataFrame, alpha: float) -> dict[str, tuple[pd.Series, str]]:
@@ -40,13 +39,8 @@ def _bars(table: pd.DataFrame, alpha: float) -> Figure:
 
 def _profiles(table: pd.DataFrame, alpha: float) -> Figure:
     first = table.groupby("block", sort=False)["p"].min().nsmallest(MOST_PROFILES).index
-    blocks = list(table[table["block"].isin(first)].groupby("block", sort=False))
-    rows = ceil(len(blocks) / PER_ROW)
-    figure = Figure((WIDTH, 1.1 + 1.6 * rows), layout="constrained")
-    axes = figure.subplots(rows, ceil(len(blocks) / rows), sharey=True, squeeze=False).ravel()
-    titles = legible([str(name) for name, _ in blocks], range(1, len(blocks) + 1), "block")
-    for axis, title, (_, own) in zip(axes, titles, blocks, strict=False):
-        own = own.sort_values("position")
+    figure = Figure(layout="constrained")
+    for axis, own in panels(figure, table[table["block"].isin(first)], "effect" if "effect" in table else "pooled z"):
         x, y = own["position"].astype(float), own["effect" if "effect" in own else "z"].astype(float)
         if "effect" in own:
             margin = special.stdtrit(own["dof"].astype(float), 0.975) * own["se"].astype(float)
@@ -55,12 +49,6 @@ def _profiles(table: pd.DataFrame, alpha: float) -> Figure:
         for size, (label, (passed, colour)) in zip((4, 2.2), _passes(own, alpha).items(), strict=False):
             axis.plot(x, y.where(passed), "o", color=colour, markersize=size, label=label)
         axis.axhline(0, color=INK, linewidth=0.5)
-        axis.set_title(title)
-    for axis in axes[len(blocks) :]:
-        axis.remove()
-    figure.legend(*axes[0].get_legend_handles_labels(), frameon=False, loc="outside upper right", ncols=3)
-    figure.supxlabel("position", fontsize=9)
-    figure.supylabel("effect" if "effect" in table else "pooled z", fontsize=9)
     return figure
 
 

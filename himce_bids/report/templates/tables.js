@@ -7,6 +7,17 @@ for (const holder of document.querySelectorAll(".table")) {
   const isText = headings.map(heading => heading.classList.contains("t"));
   let first = 0;
 
+  const fit = () => {
+    const frame = holder.querySelector(".scroll");
+    for (const line of body.rows) [...line.cells].forEach((cell, at) => { cell.dataset.label = headings[at].textContent; });
+    holder.classList.remove("stacked");
+    holder.classList.toggle("stacked", frame.scrollWidth > frame.clientWidth + 1);
+  };
+  let width = 0;
+  new ResizeObserver(() => {
+    if (width !== holder.clientWidth) requestAnimationFrame(fit);
+    width = holder.clientWidth;
+  }).observe(holder);
   const show = () => {
     const wanted = search ? search.value.toLowerCase() : "";
     const found = rows.filter(row => row.slice(1).some(text => text.toLowerCase().includes(wanted)));
@@ -17,6 +28,7 @@ for (const holder of document.querySelectorAll(".table")) {
       line.className = flagged ? "flag" : "";
       texts.forEach((textContent, at) => Object.assign(line.insertCell(), {textContent, className: isText[at] ? "t" : ""}));
     }
+    fit();
     if (!data) return;
     const [from, to, all] = [first + 1, first + body.rows.length, found.length].map(n => n.toLocaleString("en"));
     holder.querySelector("output").textContent = found.length ? `${from} to ${to} of ${all}` : "no rows";

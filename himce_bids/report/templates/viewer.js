@@ -1,4 +1,4 @@
-// Shows the data of report/viewer.py. Volumes are bytes in C order, along axes that point right, forwards and up.
+// Shows the data of report/figures/viewer.py. Volumes are bytes in C order, along axes that point right, forwards and up.
 const packed = JSON.parse(document.getElementById("volumes").textContent), unpacked = new Map();
 const bytesOf = text => Uint8Array.from(atob(text), letter => letter.charCodeAt(0));
 const OUTLINE = "#2ee66b", CROSSHAIR = "#6cf", CODES = 255;

@@ -1,41 +1,11 @@
 """A methods paragraph that describes what a run really did, with its references."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from ...qc.verdict import where
 from ...spaces.space import PLURAL
 
-REFERENCES = {
-    "Huang and van Buuren, 2026": "Huang H-H, van Buuren S (2026). HIMCE: High-dimensional multiple imputation via "
-    "covariance-mode updating for neuroimaging and spatiotemporal blocks. arXiv:2605.04440.",
-    "Lu et al., 2025": "Lu T, et al. (2025). A new multiple imputation method for high-dimensional neuroimaging data. "
-    "Human Brain Mapping 46(5), e70161.",
-    "Schafer, 1997": "Schafer JL (1997). Analysis of Incomplete Multivariate Data. Chapman & Hall.",
-    "van Buuren and Groothuis-Oudshoorn, 2011": "van Buuren S, Groothuis-Oudshoorn K (2011). mice: Multivariate "
-    "imputation by chained equations in R. J Stat Softw 45(3).",
-    "Rubin, 1987": "Rubin DB (1987). Multiple Imputation for Nonresponse in Surveys. Wiley.",
-    "Barnard and Rubin, 1999": "Barnard J, Rubin DB (1999). Small-sample degrees of freedom with multiple "
-    "imputation. Biometrika 86(4).",
-    "Li et al., 1991": "Li KH, Raghunathan TE, Rubin DB (1991). Large-sample significance levels from multiply imputed "
-    "data using moment-based statistics and an F reference distribution. JASA 86(416).",
-    "Freedman and Lane, 1983": "Freedman D, Lane D (1983). A nonstochastic interpretation of reported significance "
-    "levels. J Bus Econ Stat 1(4).",
-    "Bullmore et al., 1999": "Bullmore ET, et al. (1999). Global, voxel, and cluster tests, by theory and permutation, "
-    "for a difference between two groups of structural MR images of the brain. IEEE Trans Med Imaging 18(1).",
-    "Liang and Zeger, 1986": "Liang KY, Zeger SL (1986). Longitudinal data analysis using generalized linear "
-    "models. Biometrika 73(1).",
-    "Bell and McCaffrey, 2002": "Bell RM, McCaffrey DF (2002). Bias reduction in standard errors for linear "
-    "regression with multi-stage samples. Survey Methodology 28(2).",
-    "Pustejovsky and Tipton, 2018": "Pustejovsky JE, Tipton E (2018). Small-sample methods for cluster-robust "
-    "variance estimation and hypothesis testing in fixed effects models. J Bus Econ Stat 36(4).",
-    "Cameron et al., 2008": "Cameron AC, Gelbach JB, Miller DL (2008). Bootstrap-based improvements for "
-    "inference with clustered errors. Rev Econ Stat 90(3).",
-    "Zalesky et al., 2010": "Zalesky A, Fornito A, Bullmore ET (2010). Network-based statistic: identifying "
-    "differences in brain networks. NeuroImage 53(4).",
-    "Carroll et al., 2006": "Carroll RJ, Ruppert D, Stefanski LA, Crainiceanu CM (2006). Measurement Error in "
-    "Nonlinear Models. Chapman & Hall.",
-    "Smith and Nichols, 2009": "Smith SM, Nichols TE (2009). Threshold-free cluster enhancement. NeuroImage 44(1).",
-}
 _NEIGHBOURS = {
     "voxel": "voxels that share a face",
     "vertex": "neighbours on the mesh or in a structure",
@@ -43,7 +13,7 @@ _NEIGHBOURS = {
 }
 _METHODS = {
     "himce": "a Gaussian block model with a conjugate prior (Huang and van Buuren, 2026), extended by a fitted "
-    "covariance target and a noise scale per subject, and sampled by one Markov chain per imputation",
+    "prior covariance and a noise scale per subject, and sampled by Markov chain Monte Carlo",
     "nodes": (
         "a matrix-normal regression between nodes, with errors drawn from other subjects who were made to lack the "
         "same nodes"
@@ -55,49 +25,89 @@ _METHODS = {
 }
 
 
+_NOUNS = {"voxel": "maps", "vertex": "surface maps", "edge": "connectivity matrices", "parcel": "parcellated measures"}
+_TRANSFORMS = {"log": "log", "logit": "logit", "normal-scores": "normal-score", "fisher-z": "Fisher's z"}
+
+
+def counted(count: int, one: str, several: str = "") -> str:
+    return f"{count:,} {one if count == 1 else several or f'{one}s'}"
+
+
+def listed(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def in_words(name: str, unit: str) -> str:
+    """What an author would call a series."""
+    if unit == "column":
+        return "the table" if name == "table" else f"the {name} values"
+    entities = dict(part.partition("-")[::2] for part in name.split("_"))
+    measures = [entities[key] for key in ("source", "param", "label", "measure", "map") if key in entities]
+    session, task = entities.get("ses", "all"), entities.get("task", "main")
+    return (
+        " ".join(["the", *measures, *["contrast"] * (measures == [entities.get("source")]), _NOUNS[unit]])
+        + {"L": " of the left hemisphere", "R": " of the right hemisphere"}.get(entities.get("hemi", ""), "")
+        + {"main": "", "rest": " at rest"}.get(task, f" of the {task} task")
+        + (
+            f" ({session.replace('Minus', ' minus ')})"
+            if "Minus" in session
+            else f" in session {session}" * (session != "all")
+        )
+    )
+
+
 def imputation_paragraph(summary: dict[str, Any], version: str) -> str:
-    units, scores = PLURAL[summary["unit"]], summary["validation"]
-    rims = summary.get("rims") or {}
+    unit, scores, rims = summary["unit"], summary["validation"], summary.get("rims") or {}
+    data, covariates = in_words(summary["name"], unit), list(summary["covariates"])
     if not summary["recovered"] and not rims.get("replaced"):
-        return f"himce-bids {version} imputed no value of {summary['name']}."
+        return f"No value of {data} was imputed (himce-bids {version})."
     text = (
-        f"For {summary['name']}, {summary['imputed_values']:,} missing values at {summary['recovered']:,} {units} "
-        f"of {summary['subjects']:,} {summary.get('rows', 'subjects')} were imputed {summary['m']} times (Rubin, "
-        "1987) with himce-bids "
-        f"{version} (seed {summary['seed']}), assuming that they were missing at random. The method was "
-        f"{_METHODS['nodes' if summary.get('by_nodes') else summary['method']]}. Covariates were: "
-        f"{', '.join(summary['covariates']) or 'none'}."
+        f"In {data} of {summary['subjects']:,} {summary.get('rows', 'subjects')}, "
+        f"{counted(summary['imputed_values'], 'value was', 'values were')} missing, in "
+        f"{counted(summary['recovered'], unit, PLURAL[unit])}. Assuming that they were missing at random, we created "
+        f"{counted(summary['m'], 'completed dataset')} by multiple imputation (Rubin, 1987) with himce-bids {version} "
+        f"(seed {summary['seed']}). We used {_METHODS['nodes' if summary.get('by_nodes') else summary['method']]}, "
+        f"with {listed(covariates) or 'no'} "
+        f"{'as a covariate' if len(covariates) == 1 else 'as ' * bool(covariates) + 'covariates'}."
     )
     if rims.get("affected"):
         text += (
-            f" In {rims['affected']} subjects, values beside gaps were diluted or noisy compared with other subjects' "
-            f"at the same {units}; {rims['set_aside']:,} of these {rims['values']:,} values were distrusted"
-            + (f", and {rims['replaced']:,} were imputed too." if rims["replaced"] else ", but all were kept.")
+            f" In {counted(rims['affected'], 'subject')}, values at the edges of the gaps were attenuated or noisy "
+            f"compared with other subjects'. The imputation treated {rims['set_aside']:,} of these {rims['values']:,} "
+            "values as measured with error"
+            + (
+                f", and {rims['replaced']:,} were replaced by imputations."
+                if rims["replaced"]
+                else "; all were kept in the data."
+            )
         )
-    text += (
-        " These variances were then tied to the imputed effects."
-        * summary["name"].endswith("measure-variance")
-        * (summary["transform"] == "log")
-    )
+    is_variance = summary["name"].endswith("measure-variance") and summary["transform"] == "log"
+    text += " The imputed variances were conditioned on the imputed effects." * is_variance
     if summary["joint"]:
         text += " Each subject's visits were imputed jointly, with a correlation that depends on the time between them."
     elif summary.get("related"):
         text += " The imputation model allowed for the correlation between related subjects."
-    text += f" Values were imputed after a {summary['transform']} transform." * (summary["transform"] != "none")
-    text += f" Predictive mean matching used {summary['donors']} donors." * bool(summary["donors"])
-    text += " Draws were limited to the possible range." * summary["bounded"]
-    if summary["calibration"]:
+    if summary["transform"] != "none":
+        text += f" Values were imputed on the {_TRANSFORMS[summary['transform']]} scale."
+    text += f" Predictive mean matching used {counted(summary['donors'], 'donor')}." * bool(summary["donors"])
+    text += " Imputed values were limited to the possible range." * summary["bounded"]
+    if any(event["text"].startswith("Drawn as ") for event in summary.get("events", ())):
         text += (
-            " The spread of the draws was calibrated on observed values withheld in the shape of other subjects' gaps."
+            " Incomplete covariates and discrete or skewed variables were then imputed by chained equations (van "
+            "Buuren and Groothuis-Oudshoorn, 2011), with latent normal regressions."
         )
     if scores:
         text += (
-            f" Of {scores['withheld']:,} withheld values{where(scores)}"
-            f"{', scored out of fold' * bool(summary['calibration'])}, "
-            f"central 90% intervals held {scores['cov90']:.1%}; the RMSE was {scores['rmse']:.2f} SD, against "
-            f"{scores['rmse_mean_fill']:.2f} for mean filling."
+            f" To validate the imputations, we held out {counted(scores['withheld'], 'observed value')}{where(scores)} "
+            f"by transplanting other subjects' patterns of missingness. Nominal 90% intervals covered "
+            f"{scores['cov90']:.1%} of them, and the root mean squared error was {scores['rmse']:.2f} SD, against "
+            f"{scores['rmse_mean_fill']:.2f} for mean imputation."
         )
-    return text
+    return (
+        text
+        + " The spread of the imputations was calibrated on such held-out values, and scored out of fold."
+        * bool(summary["calibration"])
+    )
 
 
 def _permutation_sentences(result: dict[str, Any]) -> str:
@@ -118,7 +128,7 @@ def _permutation_sentences(result: dict[str, Any]) -> str:
             f"{result['cluster_p']:g}) and by TFCE "
             f"(Smith and Nichols, 2009; E = {power:g}, H = 2)"
         )
-    how = "shuffling the null model's residuals (Freedman and Lane, 1983)"
+    how = "permuting or sign-flipping the null model's residuals (Freedman and Lane, 1983)"
     if result.get("sandwich"):
         how = f"a wild bootstrap of the null model's residuals by {result['sandwich']['unit']} (Cameron et al., 2008)"
     if result["unit"] == "edge":
@@ -139,8 +149,10 @@ def _sensitivity_sentence(result: dict[str, Any]) -> str:
         return ""
     whose = f" of subjects with {result['shift_group']}" if result["shift_group"] else ""
     return (
-        f" As a sensitivity analysis, the imputed values{whose} were shifted by {', '.join(result['shifts'])} "
-        f"SDs of the {result['unit']}; a finding survived if it, or half of its cluster, passed under every shift."
+        f" As a sensitivity analysis (delta adjustment), the imputed values{whose} were shifted by "
+        f"{', '.join(result['shifts'])} "
+        f"SDs of the {result['unit']}; a finding counted as robust if it, or half of its cluster, passed under "
+        "every shift."
     )
 
 
@@ -177,7 +189,7 @@ def _family_sentence(result: dict[str, Any]) -> str:
     sides = {"greater": "one-sided, for positive effects", "less": "one-sided, for negative effects"}
     over = " and ".join(result.get("correct_over", ()))
     return (
-        f" t tests were {sides.get(result.get('alternative', ''), 'two-sided')}, and "
+        f" The t tests were {sides.get(result.get('alternative', ''), 'two-sided')}, and "
         f"{f'all {over} were corrected together' if over else 'each contrast was corrected apart'}."
     )
 
@@ -188,13 +200,23 @@ def group_paragraph(result: dict[str, Any]) -> str:
         if result["df_method"] == "barnard-rubin"
         else "large-sample degrees of freedom"
     )
-    name = f"{result['name']} ({result['title']})" if result.get("title") else result["name"]
+    terms = result.get("terms")
+    model = (
+        f"the linear model ~ {result['model']}"
+        if terms is None
+        else f"a linear model of {listed(terms)}"
+        if terms
+        else "a one-sample model"
+    )
+    tested = listed([own.get("direction") or own["name"] for own in result["contrasts"]])
     joint = any(contrast["columns"] > 1 for contrast in result["contrasts"])
     return (
-        f"For {name}, the linear model ~ {result['model']} was fitted to {result['subjects']} subjects in "
-        f"each of {result['m']} completed datasets, and pooled by Rubin's rules (Rubin, 1987) with {df}."
+        f"We fitted {model} to {in_words(result['name'], result['unit'])} of {result['subjects']:,} subjects, at each "
+        f"{result['unit']} of each of the {result['m']} completed datasets. The estimates were pooled by Rubin's "
+        f"rules (Rubin, 1987) with {df}. "
+        f"We tested: {tested}."
         + (
-            " Subjects were weighed by the inverse of their first-level variance plus a between-subject variance, "
+            " Subjects were weighted by the inverse of their first-level variance plus a between-subject variance, "
             "estimated at each location by restricted maximum likelihood."
         )
         * bool(result.get("mixed_effects"))
@@ -205,11 +227,7 @@ def group_paragraph(result: dict[str, Any]) -> str:
         + " Terms of several parameters were tested by D1 (Li et al., 1991)." * joint
         + f" Tests were restricted to a mask of {result.get('restricted_to', 0):,} {PLURAL[result['unit']]}."
         * bool(result.get("restricted_to"))
-        + f" Tests were thresholded at a false discovery rate of {result['alpha']:g} (Benjamini-Hochberg)."
+        + f" Tests were thresholded at a false discovery rate of {result['alpha']:g} (Benjamini and Hochberg, 1995)."
         + _permutation_sentences(result)
         + _sensitivity_sentence(result)
     )
-
-
-def references(paragraphs: list[str]) -> list[str]:
-    return [entry for key, entry in REFERENCES.items() if any(key in paragraph for paragraph in paragraphs)]
