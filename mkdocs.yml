@@ -27,6 +27,7 @@ nav:
       - connectomes.md
       - tables.md
       - visits.md
+      - gallery.md
       - validity.md
   - Use:
       - inputs.md
@@ -40,6 +41,8 @@ nav:
       - api.md
       - methods.md
       - benchmarks.md
+      - glossary.md
+      - CHANGELOG.md
   - Develop:
       - CONTRIBUTING.md
       - architecture.md

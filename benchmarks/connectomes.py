@@ -12,6 +12,7 @@ import json
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
+from unittest import mock
 
 import joblib
 import numpy as np
@@ -38,18 +39,23 @@ def write(root: Path, matrices: Iterable[np.ndarray], covariates: pd.DataFrame) 
 
 def one_cohort(matrices: np.ndarray, seed: int, n: int = 60, terms: int = 8) -> pd.DataFrame:
     """A third of the subjects get a real pattern, the more often the higher their null covariates are."""
-    rng, lacking = np.random.default_rng(seed), np.isnan(matrices).sum(2) > matrices.shape[1] / 2
-    patterns, X = lacking[lacking.any(1)], pd.DataFrame(rng.standard_normal((n, terms))).add_prefix("x")
+    rng, lacking = np.random.default_rng(seed), np.isnan(matrices).sum(2) >= matrices.shape[1] - 1
+    patterns, X = (
+        lacking[lacking.any(1) & (lacking.mean(1) < 0.5)],
+        pd.DataFrame(rng.standard_normal((n, terms))).add_prefix("x"),
+    )
     hidden = rng.choice(patterns, n) & ((X.sum(axis=1) + rng.normal(0, 2, n)).rank() > 2 * n / 3).to_numpy()[:, None]
     given = np.where(hidden[:, :, None] | hidden[:, None], np.nan, rng.permutation(matrices[~lacking.any(1)])[:n])
     with (
         tempfile.TemporaryDirectory() as folder,
+        mock.patch("himce_bids.report.group_results.connectome_pictures", lambda *_: {".png": b"", "_fwe.png": b""}),
         contextlib.redirect_stdout(said := io.StringIO()),
         contextlib.redirect_stderr(said),
     ):
         places = [str(write(Path(folder, "data"), given, X)), f"{folder}/out"]
         for level in (["participant", "--compact"], ["group", "--permutations", "99"]):
-            in_process([*places, *level, "--model", " + ".join(X), "--nprocs", "1", "--random-seed", str(seed)])
+            code = in_process([*places, *level, "--model", " + ".join(X), "--nprocs", "1", "--random-seed", str(seed)])
+            assert code == 0, said.getvalue()
         tables = [pd.read_csv(path, sep="\t") for path in Path(folder).glob("out/group/*results.tsv")]
     return pd.DataFrame(
         {"Uncorrected, at imputed edges": (own["p"][own["n_observed"] < 0.9 * n] <= 0.05).mean()}

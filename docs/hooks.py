@@ -1,12 +1,17 @@
 """For MkDocs: pages made from the files outside docs/, and the command reference made from the parsers."""
 
 import argparse
+import contextlib
 import html
+import io
 import re
+import runpy
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import matplotlib.pyplot as plt
 from mkdocs.structure.files import File, Files
 
 from himce_bids.cli import app, tools
@@ -14,9 +19,30 @@ from himce_bids.cli import app, tools
 ROOT = Path(__file__).parents[1]
 
 
+def _gallery() -> dict[str, Any]:
+    """Run each example, and show its code, its output and its figures."""
+    plt.switch_backend("agg")
+    parts, files = ["# Gallery"], {}
+    for path in sorted(ROOT.glob("examples/gallery/*.py")):
+        with contextlib.redirect_stdout(said := io.StringIO()), warnings.catch_warnings(action="ignore"):
+            runpy.run_path(str(path))
+        _, about, code = path.read_text().split('"""', 2)
+        parts += [f"## {about}", f"```python\n{code.strip()}\n```", f"> {said.getvalue()}"]
+        for number in plt.get_fignums():
+            plt.figure(number).savefig(picture := io.BytesIO(), format="png")
+            files[name := f"gallery/{path.stem}_{number}.png"] = picture.getvalue()
+            parts.append(f"![{about.splitlines()[0]}]({name})")
+        plt.close("all")
+    return files | {"gallery.md": "\n\n".join(parts)}
+
+
 def on_files(files: Files, config: Any) -> Files:
     pages = {
-        "index.md": (ROOT / "README.md").read_text().replace("](LICENSE)", "](LICENSE.md)"),
+        "index.md": (ROOT / "README.md")
+        .read_text()
+        .replace("](LICENSE)", "](LICENSE.md)")
+        .replace("](examples/gallery)", "](gallery.md)"),
+        "CHANGELOG.md": (ROOT / "CHANGELOG.md").read_text(),
         "CONTRIBUTING.md": (ROOT / "CONTRIBUTING.md").read_text(),
     }
     pages = {name: text.replace("](docs/", "](") for name, text in pages.items()}
@@ -26,7 +52,7 @@ def on_files(files: Files, config: Any) -> Files:
             {".py": "python", ".sbatch": "bash"}.get(path.suffix, "text"),
         )
         pages[f"{name}.md"] = f"# {name}\n\n```{language}\n{path.read_text()}```\n"
-    for name, text in pages.items():
+    for name, text in (pages | _gallery()).items():
         files.append(File.generated(config, name, content=text))
     return files
 

@@ -170,6 +170,7 @@ def test_the_python_snippets(rng):
     names = {"Y": Y, "X": X, "coords": coords, "n": 20, "k": 2, "draws": draws, "truth": draws[0] + 0.5}
     names |= {"estimates": draws[:, :2], "variances": np.ones((20, 2)), "covariances": np.tile(np.eye(2), (20, 1, 1))}
     names |= {"completed": truth[None], "design": np.c_[np.ones(20), X], "contrast": [0, 1]}
+    names |= {"data": pd.DataFrame(Y), "participants": pd.DataFrame({"age": X[:, 0], "group": ["a", "b"] * 10})}
     names["adjacency"] = sparse.eye_array(6, k=1)
     for code in fenced("python", "python"):
         exec(code if "sensors" not in code else "", names)

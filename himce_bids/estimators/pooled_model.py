@@ -82,8 +82,9 @@ class PooledModel(BaseEstimator):
     >>> import numpy as np
     >>> rng = np.random.default_rng(0)
     >>> people = pd.DataFrame({"age": rng.uniform(20, 70, 40)})
-    >>> regions = pd.DataFrame(rng.normal(size=(40, 3)), columns=list("abc")).assign(a=lambda own: own.a + people.age /
-    5) >>> regions.iloc[::5, 0] = np.nan
+    >>> regions = pd.DataFrame(rng.normal(size=(40, 3)), columns=list("abc"))
+    >>> regions["a"] += people["age"] / 5
+    >>> regions.iloc[::5, 0] = np.nan
     >>> imputer = MultipleImputer(model="age").fit(regions, covariates=people)
     >>> round(float(PooledModel("age").fit(imputer).compute_contrast("age", "effect_size")["a"]), 1)
     0.2

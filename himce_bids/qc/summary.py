@@ -207,7 +207,8 @@ def summarise_series(
         "left_out": counts[[Reason.LOW_COVERAGE, Reason.TOO_FEW, Reason.OUTSIDE_ROI]].sum(),
         "imputed_values": part.gap_count,
         "validation": scores,
-        "rims": rim_summary(cohort.rims, tables) | {"gapped": np.count_nonzero(share[~absent])}
+        "rims": rim_summary(cohort.rims, tables)
+        | {"gapped": np.count_nonzero(share[~absent]), "rows": row_noun(cohort, part)}
         if cohort.rims
         else None,
         "far_draws": far_draws(distances, dict(zip(rows, labels, strict=True))),

@@ -73,8 +73,8 @@ def _kinds(rims: dict[str, Any]) -> str:
 
 
 def _spoiled_rims(rims: dict[str, Any]) -> str:
-    affected, throughout = rims["affected"], rims["throughout"]
-    who = "1 subject has" if affected == 1 else f"{affected:,} subjects have"
+    affected, throughout, rows = rims["affected"], rims["throughout"], rims["rows"]
+    who = f"1 {rows[:-1]} has" if affected == 1 else f"{affected:,} {rows} have"
     extent = {0: "along a part", affected: "along most"}.get(throughout, f"{throughout:,} of them along most")
     return f"{who} {_kinds(rims)} values beside gaps, {extent} of the rim."
 

@@ -96,7 +96,7 @@ def write_report(out: Path, record: RunRecord) -> Outcome:
             next_step=partial(next_step, record, groups=groups),
         )
     )
-    escaped = [re.sub(r"(<(?! )|[>\[\]*`])", r"\\\1", text) for text in paragraphs]
+    escaped = [re.sub(r"(<(?! )|(?<! )>|[\[\]*`])", r"\\\1", text) for text in paragraphs]
     write_text(out / "logs" / "methods.md", "\n\n".join([*escaped, "\n".join(f"- {entry}" for entry in cited)]) + "\n")
     write_text(out / "logs" / "methods.bib", "\n".join(work.bibtex() for work in cited))
     write_json(out / "logs" / "settings.json", record.settings)

@@ -120,7 +120,7 @@ def test_an_interrupted_table_resumes(profiles, table, tmp_path, monkeypatch):
     monkeypatch.setattr(method, "learn_target", stop_at_the_second)
     table(*LONG_TABLE, "-m", 2, code=130)
     assert "incomplete" in table("group", code=66)
-    assert "Resuming: 1 of 1" in table(*LONG_TABLE, "-m", 2) and len(calls) == 3
+    assert "Resuming: 1 of 3" in table(*LONG_TABLE, "-m", 2) and len(calls) == 7
     assert table("group", "--values", "other", "--dry-run").startswith("other: 40 subjects")
 
 

@@ -269,7 +269,9 @@ def read_layout(
     if columns.covariate_table:
         add_by_visit(participants, columns.covariate_table, visits, events, hints)
     if visits is not None:
-        if session and fold(session) in map(fold, SESSION_NAMES):  # it becomes the factor
+        if session and (
+            fold(session) in map(fold, SESSION_NAMES) or session not in covariate_columns
+        ):  # it becomes the factor
             participants.frame = participants.frame.drop(columns=session, errors="ignore")
         participants = with_visits(participants, visits, events)
 

@@ -32,9 +32,9 @@ def panels(figure: Figure, table: pd.DataFrame, label: str) -> Iterator[tuple[An
     figure.supylabel(legible([label], [1], "measure")[0], fontsize=9)
 
 
-def _most_affected(measure: ArrayMeasure, gaps: Array, most: int, **columns: Array) -> pd.DataFrame:
+def _most_affected(measure: ArrayMeasure, gaps: Array, count: int, **columns: Array) -> pd.DataFrame:
     table = pd.DataFrame(measure.space.describe(np.arange(measure.space.size)) | columns).assign(gaps=gaps)
-    totals = table.groupby("block", sort=False)["gaps"].sum().nlargest(most)
+    totals = table.groupby("block", sort=False)["gaps"].sum().nlargest(count)
     return table[table["block"].isin(totals.index[(totals > 0) | (totals.max() == 0)])]
 
 

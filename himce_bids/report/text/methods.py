@@ -72,7 +72,8 @@ def imputation_paragraph(summary: dict[str, Any], version: str) -> str:
     )
     if rims.get("affected"):
         text += (
-            f" In {counted(rims['affected'], 'subject')}, values at the edges of the gaps were attenuated or noisy "
+            f" In {counted(rims['affected'], summary.get('rows', 'subjects')[:-1])}, values at the edges of the "
+            "gaps were attenuated or noisy "
             f"compared with other subjects'. The imputation treated {rims['set_aside']:,} of these {rims['values']:,} "
             "values as measured with error"
             + (
