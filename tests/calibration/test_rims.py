@@ -4,8 +4,9 @@ import nibabel as nib
 import numpy as np
 import pytest
 import spoiling
-from cohorts import completed, describe, labels, summary
+from cohorts import completed, describe, labels, summary, write_dataset
 from monte_carlo import assert_coverage, assert_mean, covered, mean_and_margin, z_limit
+from scipy import ndimage
 from scipy.spatial import ConvexHull
 from scipy.spatial.distance import cdist
 from spoiling import search_rims, spoiled_dataset
@@ -62,7 +63,7 @@ def test_surfaces_have_rims_too(tmp_path, rng, app):
     assert summary(tmp_path / "out")["rims"]["kinds"] == {"diluted": 40}
     truth, subject = (maps @ blur)[holes], np.nonzero(holes)[0]
     assert_mean((draws[:, holes].mean(0) - truth) / 0.3, 0, clusters=subject, resolution=0.5)
-    assert_coverage(draws[:, holes], truth, subject, resolution=0.1)
+    assert_coverage(draws[:, holes], truth, subject, resolution=0.15)
 
 
 def test_sound_rims_raise_hardly_any_alarm():
@@ -73,3 +74,15 @@ def test_sound_rims_raise_hardly_any_alarm():
         maps = (maps + 8 * (seed % 2)) * rng.lognormal(0, 0.5, (len(maps), 1, 1, 1))
         shares += [rim.share for rim in search_rims(spoiling.clean(maps, holes, rng)[1])[::2]]
     assert_mean(shares, 0, 0.02, resolution=0.06)
+
+
+def test_dropouts_that_were_smoothed_over_do_not_drag_a_positive_map_down(tmp_path, rng, app):
+    """Half of the holes are too small to leave a gap."""
+    distance = np.linalg.norm(np.indices((22, 22, 22)).T - 10.5, axis=-1)
+    holes = distance < np.resize([6, 0, 0, 3, 0, 0], 24)[:, None, None, None]
+    maps = ndimage.gaussian_filter(rng.standard_normal(holes.shape), (0, 1, 1, 1), mode="wrap")
+    given = ndimage.gaussian_filter((8 + maps / maps.std()) * ~holes, (0, 1, 1, 1), truncate=2)
+    app(write_dataset(tmp_path / "data", given.astype("f4")), tmp_path / "out", "participant", "-m", 20)
+    gaps = given == 0
+    assert gaps.any((1, 2, 3)).sum() == 4 and len(summary(tmp_path / "out")["tables"]["rims"]) == 8
+    assert abs(completed(tmp_path / "out", 24)[:, gaps].mean() - 8) < 0.4

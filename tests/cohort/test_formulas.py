@@ -136,3 +136,22 @@ def test_contrasts_take_short_names(table, text, expected):
 def test_other_contrasts_are_refused(table, text):
     with pytest.raises((DataError, UsageError), match="--contrast"):
         parse_contrasts([text], table("age + group").terms)
+
+
+@pytest.mark.parametrize(
+    ("formula", "text", "words"),
+    [
+        ("1", "intercept", "mean > 0"),
+        ("age", "intercept", "mean > 0, where the other terms are zero"),
+        ("age + group", "age", "increase with age"),
+        ('C(group, Treatment("c"))', "group[a]", "group a > c"),
+        ("group", "group[c] - group[b]", "c > b"),
+        ("group", "b = a", "b > a"),
+        ("group", "group", "any effect of group"),
+        ("age * group", "age", "increase with age, at group = a"),
+        ("age * group", "age:group[b]", "(increase with age) x (group b > a)"),
+        ("group", "d=2 * b - c", "2 * b - c > 0"),
+    ],
+)
+def test_a_contrast_says_its_direction(table, formula, text, words):
+    assert parse_contrasts([text], table(formula).terms)[0].direction == words

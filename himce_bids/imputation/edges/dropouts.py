@@ -11,9 +11,11 @@ import numpy as np
 from ...runtime.arrays import Array
 from ...spaces.geometry import Terrain
 
-# A value has dropped out if it lies so many robust SDs from the cohort's median towards zero, as do its neighbours.
-# A Gaussian has 1 in 30,000 there.
-DROP = 4.0
+# A value has dropped out if it and its neighbours lie so many robust SDs from the cohort's median, and have under this
+# share of it. At 4 SDs, 1 of 80 small Gaussian maps raised a false alarm.
+DROP, MOST_LEFT = 5.0, 0.5
+# A dropout then spreads to the touching values that lie so many SDs low.
+SPREAD = 3.0
 
 
 class Dropouts:
@@ -30,13 +32,17 @@ class Dropouts:
             shares /= np.nanmedian(shares, axis=1, keepdims=True)
             spread = 1.4826 * np.nanmedian(abs(shares - 1), axis=0)
             # Few subjects give a rough SD, and one that is too small would raise false alarms.
-            self.least = 1 - DROP * np.maximum(spread, np.nanmedian(spread))
+            self.spread = np.maximum(spread, np.nanmedian(spread))
+            self.least = np.minimum(1 - DROP * self.spread, MOST_LEFT)
 
     def of(self, values: Array, seen: Array) -> Array:
         """A mask of one subject's columns."""
         found, shares, seen = np.zeros(len(values), bool), values[self.columns] / self.centre, seen[self.columns]
         if (telling := seen & (self.least > 0)).any():
-            low = self.columns[telling & (shares < self.least * np.median(shares[telling]))]
+            shares = shares / np.median(shares[telling])
+            low, rest = (self.columns[telling & (shares < least)] for least in (self.least, 1 - SPREAD * self.spread))
             found[low] = True
             found[low] = found[self.terrain.near(low)].mean(1) >= 0.5
+            while (touching := found[self.terrain.near(rest)].any(1)).any():
+                found[rest[touching]], rest = True, rest[~touching]
         return found
