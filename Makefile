@@ -8,7 +8,7 @@ demo: $(VENV)/app
 	$(BIN)/himce demo demo-output
 
 test: $(VENV)/tools
-	PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist loadfile
+	PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal
 
 lint: $(VENV)/tools
 	$(BIN)/ruff check .

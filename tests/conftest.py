@@ -1,3 +1,4 @@
+import gc
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,6 +10,12 @@ from without_figures import skip_figures
 from himce_bids.cli import app as app_module
 from himce_bids.cli import tools
 from himce_bids.runtime.threads import one_thread
+
+
+def pytest_collection_finish():
+    """The libraries' objects are many, and never garbage."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)

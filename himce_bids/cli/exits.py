@@ -1,6 +1,7 @@
 """How a command ends: its outcome or one clear message, and an exit code."""
 
 import errno
+import gc
 import os
 import signal
 import sys
@@ -55,6 +56,8 @@ def _from_system(error: OSError) -> HimceError:
 
 def finish(work: Callable[[list[str]], Any], argv: list[str] | None) -> int:
     """Run a command, show its outcome or one clear message, and return the exit code."""
+    if argv is None:  # this process is ours. Loading the libraries would otherwise set off dozens of collections
+        gc.set_threshold(100_000)
     argv = sys.argv[1:] if argv is None else argv
     try:
         with _writable_caches(), _interruptible(), warnings.catch_warnings():

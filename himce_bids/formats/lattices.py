@@ -13,6 +13,7 @@ from ..runtime.arrays import Array
 TOLERANCE = 0.02
 # Boxes that share less of the smaller one are not two crops of one template.
 LEAST_OVERLAP = 0.5
+_UNTURNED = np.c_[np.arange(3.0), np.ones(3)]
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,8 @@ class Placement:
 
 def place(shape: Sequence[int], affine: Array, grid: tuple[int, ...], grid_affine: Array) -> Placement | None:
     """None if the voxels differ from the grid's."""
+    if tuple(shape[:3]) == grid and np.array_equal(affine, grid_affine):
+        return Placement(_UNTURNED, _UNTURNED, np.zeros(3, int), np.array(grid), grid)
     theirs, ours = orientations.io_orientation(affine), orientations.io_orientation(grid_affine)
     there = orientations.ornt_transform(theirs, ours)
     sizes = np.array(shape[:3])[np.argsort(there[:, 0])]

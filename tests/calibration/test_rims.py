@@ -23,7 +23,8 @@ def test_spoiled_rims_are_kept_but_mislead_neither_draws_nor_report(tmp_path, rn
     held, margin = mean_and_margin(covered(draws[:, holes], truth[holes]), subject)
     assert abs(claim["cov90"] - held) < np.hypot(margin, z_limit(1) * claim["cov90_se"])
     errors = (draws.mean(0) - truth)[holes]
-    assert_mean(errors, 0, clusters=subject, resolution=1)
+    shared = 10**-0.5  # all holes share the error of the mean of the ten subjects who have that place
+    assert_mean(errors, -shared, shared, subject, resolution=1)
     assert_mean(errors**2 - (np.nanmean(given, axis=0) - truth)[holes] ** 2, -np.inf, 0, subject, resolution=1)
     assert [row["subject"] for row in found["tables"]["rims"]] == [f"sub-{own}" for own in labels(20)[::2]]
     assert "10 subjects have" in text and "--rims replace" in text and found["verdict"]["level"] == "caution"

@@ -82,8 +82,9 @@ def test_mesh_distances_go_around_a_fold():
 def test_columns_read_the_same_from_disk_as_from_memory(rng, tmp_path):
     Y, needed = rng.standard_normal((9, 30)), np.arange(0, 60, 2)
     for budget in (500, 10**6):
-        assert np.array_equal(Columns(9, needed, float, Spill(budget, tmp_path), Y)(np.array([8, 2])), Y[:, [4, 1]])
-    assert len(list(tmp_path.glob("*.npy"))) == 5
+        columns = Columns(9, needed, float, Spill(budget, tmp_path / str(budget)), Y)
+        assert np.array_equal(columns(np.array([8, 2])), Y[:, [4, 1]])
+    assert [folder.name for folder in tmp_path.iterdir()] == ["500"]
 
 
 def test_a_damaged_checkpoint_counts_as_absent(tmp_path):

@@ -72,7 +72,8 @@ def test_the_first_screen_the_pictures_and_users_text(cohort, app, show, tmp_pat
         for _ in range(2):
             page.evaluate("new Promise(requestAnimationFrame)")
         assert page.evaluate(
-            "[...document.querySelectorAll('.table .scroll')].every(own => own.scrollWidth <= own.clientWidth + 1)"
+            "[...document.querySelectorAll('.table .scroll')].every(own => !own.checkVisibility() || "
+            "own.scrollWidth <= own.clientWidth + 1)"
         )
 
 

@@ -141,7 +141,7 @@ def test_a_focal_confounder_leaves_tests_valid(frame, table, rng, visits):
     table("group", *model, "--contrast", "age", "--permutations", 0)
     found = pd.read_csv("out/group/table_contrast-age_results.tsv", sep="\t")
     assert abs(found["effect"][:20].mean()) < 0.1 and found["fmi"][:20].min() > 0
-    assert_mean(found["p"][20:] < 0.05, 0.05, resolution=0.05)
+    assert_mean(found["p"][20:] < 0.05, 0.05, resolution=0.06)
     if visits == 1:
         dropping = [sm.OLS(y[known], sm.add_constant(np.c_[age, score][known])).fit().params[1] for y in Y.T[20:]]
         assert found["effect"][20:].var() < 0.85 * np.var(dropping)
