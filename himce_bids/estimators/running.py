@@ -1,12 +1,14 @@
 """What the estimators share: their folder, their messages and the report."""
 
 import html
+import inspect
 import io
 import logging
 import re
 import shutil
 import tarfile
 import tempfile
+import traceback
 import warnings
 import weakref
 from collections.abc import Callable
@@ -75,6 +77,7 @@ def seed_of(random_state: Any) -> int:
 
 
 def _in_python(text: str) -> str:
+    text = re.sub(r"(?<!\S)-m (\d+)", r"n_imputations=\1", text)
     return re.sub(r"(?<![\w-])--([a-z-]+)", lambda flag: _NAMES.get(flag[1], flag[1].replace("-", "_")), text)
 
 
@@ -94,7 +97,11 @@ def run(
         raise
     finally:
         log.removeHandler(handler)
+    depth = sum(
+        Path(frame.f_code.co_filename).parent == Path(__file__).parent
+        for frame, _ in traceback.walk_stack(inspect.currentframe())
+    )
     for text in dict.fromkeys([*(record.getMessage() for record in handler.buffer), *outcome.concerns]):
-        warnings.warn(_in_python(text), stacklevel=3)
+        warnings.warn(_in_python(text), stacklevel=depth + 1)
     if outcome.failed:
         raise NumericalFailure("Some blocks failed numerically. Look for extreme values, or try a transformation.")

@@ -23,7 +23,7 @@ def fitted(Y, contrast, dependence):
     return pooled(SandwichModel(X, [contrast], Y.shape[1], dependence), np.array([Y, Y]))
 
 
-@pytest.mark.parametrize("row", EXPECTED.itertuples(), ids=lambda row: f"{row.correlation}-{row.columns}")
+@pytest.mark.parametrize("row", list(EXPECTED.itertuples()), ids=lambda row: f"{row.correlation}-{row.columns}")
 def test_t_and_f_equal_club_sandwich(row):
     units = np.arange(len(X)) if np.isnan(row.correlation) else FAMILY
     contrast = np.eye(4)[list(map(int, row.columns.split()))]
