@@ -4,7 +4,7 @@ import numpy as np
 from cohorts import smooth_maps, write_dataset
 from scipy import ndimage
 
-from himce_bids.imputation.edges.rims import RimSearch
+from himce_bids.imputation.edges.rims import find_rims
 from himce_bids.spaces.lattice import Lattice
 
 SHAPE = (22, 20, 14)
@@ -63,4 +63,4 @@ def voxel_lattice(shape):
 
 def search_rims(given):
     Y = given.reshape(len(given), -1)
-    return RimSearch(voxel_lattice(given.shape[1:]), len(Y), lambda i: np.isfinite(Y[i]), lambda i: Y[i]).run()
+    return find_rims(voxel_lattice(given.shape[1:]), len(Y), lambda i: Y[i].copy())

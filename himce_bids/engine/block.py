@@ -1,5 +1,6 @@
 """What every method receives and returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -92,6 +93,7 @@ class Block:
     screen : whether spikes among the observed cells are ignored as predictors.
     wanted : (p,) the columns whose draws are used, if not all; the others' may be left unfinished.
     related : how the rows depend on each other, if they do.
+    guess : the hyperparameters of a neighbouring block, from which the search for these starts.
     """
 
     Y: Array
@@ -106,6 +108,7 @@ class Block:
     readings: Readings | None = None
     wanted: Array | None = None
     related: Related | None = None
+    guess: Sequence[float] | None = None
 
     @property
     def missing(self) -> Array:

@@ -14,12 +14,13 @@ from scipy import special
 
 from ..inference.dependence import STRONGEST, Dependence, matrix_power
 from ..runtime.arrays import Array
-from .subject_profiles import MOST_LOADINGS
 
 # The variance that is left to a row falls by a fifth from one candidate to the next.
 STRENGTHS = 1 - np.geomspace(1, 1 - STRONGEST, 24)
 # The rank of the noise, which bounds the time.
 DONORS = 64
+# Each principal component costs every location a degree of freedom, so a cohort of 20 carries no more.
+COMPONENTS = 4
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class AbsentRows:
         rows = residuals[~absent][:, gaps <= np.median(gaps)]
         seen, rows = np.isfinite(rows).mean(1, keepdims=True), np.nan_to_num(rows)
         plain = cls(absent, dependence, X[~absent], np.repeat(X[None, absent], chains, 0), first)
-        if not (count := min(MOST_LOADINGS, rows.shape[1] // 10, len(rows) // 20)) or not rows.any():
+        if not (count := min(COMPONENTS, rows.shape[1] // 10, len(rows) // 20)) or not rows.any():
             return plain
         scores = np.linalg.svd(rows[:, :: rows.shape[1] // 1000 + 1], full_matrices=False)[0][:, :count]
         scores *= np.sqrt(len(rows)) / np.maximum(seen, 0.2)

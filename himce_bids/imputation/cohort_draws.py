@@ -1,5 +1,6 @@
 """Impute a whole cohort, patch by patch, together with its rehearsals."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -12,16 +13,13 @@ from ..engine.block import Block, Readings, Related, observed_fit
 from ..runtime.arrays import Array
 from ..runtime.checkpoints import Checkpoints
 from ..runtime.parallel import Mapper
-from ..runtime.threads import in_threads
 from .absent_rows import AbsentRows
 from .blocks import components, prior_variance
 from .patches import Patch
 from .plan import Plan
-from .subject_profiles import Profile, profile
+from .scales import subject_scales
 from .tasks import Task, run_task
 
-# A subject's error of prediction grows with this power of its roughness: 1 in rough maps, and 2 or more in smooth.
-ROUGHNESS_POWER = 1.5
 # Enough for all patches of a thousand subjects. Beyond it they are looked up again.
 KEPT_LAYOUT_BYTES = 2**26
 # Column numbers -> the cohort's values there (n, len(columns)), NaN where missing.
@@ -34,7 +32,7 @@ class CohortDraws:
     def __init__(self, plan: Plan, read: Reader, checkpoints: Checkpoints, dtype: Any = np.float64) -> None:
         self.plan, self.read, self.checkpoints, self.dtype = plan, read, checkpoints, dtype
         self.support, self._room = plan.settings.support, KEPT_LAYOUT_BYTES
-        self._blocks, self._variances = dict[tuple[int, int], Profile](), dict[int, float]()
+        self._blocks, self._variances = dict[tuple[int, int], tuple[Array, Array]](), dict[int, float]()
         self._layouts: dict[tuple[int, int], Array] = {}
 
     def values(self, columns: Array, run: int) -> Array:
@@ -46,18 +44,13 @@ class CohortDraws:
         return np.clip(self.support.back(draws, j, seen), *self.plan.bounds[:, core[j]])
 
     @cached_property
-    def profiles(self) -> list[Profile]:
+    def scales(self) -> list[Array]:
+        """The subjects' levels of noise (n,), in each run."""
         plan = self.plan
+        samples = (self.support.forward(self.values(plan.sample, run)) for run in range(len(plan.runs)))
+        return [subject_scales(Y, plan.X, plan.is_map) for Y in samples]
 
-        def of_run(run: int) -> Profile:
-            Y = self.support.forward(self.values(plan.sample, run))
-            beside = self.support.forward(self.values(plan.beside_sample, run)) if plan.whole_map else None
-            return profile(Y, beside, plan.X)
-
-        _ = plan.holes.depth, plan.beside_sample  # made once, before the threads start
-        return list(in_threads(of_run, range(len(plan.runs)), plan.holes.threads if len(plan.runs) > 2 else 1))
-
-    def _block_profile(self, number: int, run: int) -> Profile:
+    def _of_block(self, number: int, run: int) -> tuple[Array, Array]:
         """A table's block has scales of its own, and the other blocks as its loadings."""
         plan, X = self.plan, self.plan.X
         assert plan.blocks is not None
@@ -72,7 +65,7 @@ class CohortDraws:
             if number not in self._variances:
                 self._variances[number] = prior_variance(Y, X, scores)
             loadings = scores[:, : None if self._variances[number] else 0] * self._variances[number] ** 0.5
-            self._blocks[number, run] = replace(profile(Y, None, X), loadings=loadings)
+            self._blocks[number, run] = subject_scales(Y, X, False), loadings
         return self._blocks[number, run]
 
     def _relations(self, run: int) -> tuple[Related | None, AbsentRows | None]:
@@ -105,13 +98,17 @@ class CohortDraws:
     def failed(self, index: int) -> bool:
         return "failed" in self.checkpoints.info(index)
 
-    def _settled(self, patch: Patch, run: int, missing: Array) -> tuple[Array, Array]:
-        """Which of a patch's columns earlier waves have drawn, and their draws."""
+    def _earlier(self, patch: Patch) -> list[Patch]:
+        """The patches of earlier waves that have drawn some of this one's columns, those with the most first."""
+        counts = Counter(self.plan.owner[patch.halo].tolist()).most_common()
+        others = (self.plan.patches[index] for index, _ in counts if index >= 0)
+        return [other for other in others if other.wave < patch.wave and not self.failed(other.index)]
+
+    def _settled(self, patch: Patch, earlier: list[Patch], run: int, missing: Array) -> tuple[Array, Array]:
+        """Which of a patch's columns the `earlier` ones have drawn, and their draws."""
         plan, columns = self.plan, patch.columns
         owners, settled = plan.owner[columns], np.zeros(len(columns), bool)
-        earlier = [plan.patches[i] for i in np.unique(owners[owners >= 0])]
-        earlier = [other for other in earlier if other.wave < patch.wave and plan.drawn[other.index, run]]
-        earlier = [other for other in earlier if not self.failed(other.index)]
+        earlier = [other for other in earlier if plan.drawn[other.index, run]]
         for other in earlier:
             settled |= owners == other.index
         cell_owners = owners[np.nonzero(missing & settled)[1]]
@@ -153,8 +150,7 @@ class CohortDraws:
         if run:
             sound = self.plan.holes.depth(columns)[i, j] == 0
             shocks[:, sound] = self._shocks[run][np.array([columns[j] + i, self.plan.holes.p + i])[:, sound]]
-        noise = noise[i, j] * np.exp(ROUGHNESS_POWER * self.profiles[run].roughness)[i]
-        return Readings(i, j, values[i, j], lost[i, j], values[i, j] - diluted[i, j], noise, shocks)
+        return Readings(i, j, values[i, j], lost[i, j], values[i, j] - diluted[i, j], noise[i, j], shocks)
 
     def _task(self, patch: Patch) -> Task:
         plan, columns, blocks = self.plan, patch.columns, []
@@ -162,15 +158,17 @@ class CohortDraws:
         basis, screen = None if plan.basis is None else plan.basis[columns], plan.settings.screen
         runs, given = np.flatnonzero(plan.drawn[patch.index]).tolist(), self.read(columns).astype(float)
         in_core, cores = np.arange(len(columns)) < len(patch.core), []
+        earlier = self._earlier(patch)
+        guess = self.checkpoints.info(earlier[0].index).get("hyperparameters") if earlier else None
         for run in runs:
             trusted = np.where(plan.runs[run].depth(columns) > 0, np.nan, given)
             Y = self.support.forward(trusted)
             if method.is_default:
-                subjects = (
-                    self.profiles[run] if plan.blocks is None else self._block_profile(plan.blocks[columns[0]], run)
+                scales, loadings = (
+                    (self.scales[run], None) if plan.blocks is None else self._of_block(plan.blocks[columns[0]], run)
                 )
-                settled, draws = self._settled(patch, run, np.isnan(Y)) if patch.wave else (None, None)
-                block = Block(Y, plan.X, axes, subjects.scales, subjects.loadings, basis, settled, draws, screen)
+                settled, draws = self._settled(patch, earlier, run, np.isnan(Y)) if patch.wave else (None, None)
+                block = Block(Y, plan.X, axes, scales, loadings, basis, settled, draws, screen, guess=guess)
                 block = replace(
                     block, readings=self._readings(columns, run, given, trusted), wanted=in_core & plan.watched[columns]
                 )

@@ -12,20 +12,14 @@ from ..engine.default.model import covariate_fit
 from ..runtime.arrays import Array
 from ..runtime.spill import IN_MEMORY, Shelf, Spill
 from ..spaces.geometry import distinct
-from .calibration.spread import LEVEL, Calibration, Cells, learn_calibration, learn_shared, learn_tails, subject_shifts
+from .calibration.spread import Calibration, Cells, learn_calibration, learn_shared, subject_shifts
 from .cohort_draws import CohortDraws
 from .patches import Patch
-from .subject_profiles import Profile, deviations
 
 # Bounds the memory of calibration at 24 MB of draws; its precision is set by the subjects, not the cells.
 MOST_CELLS = 150_000
 # The usual number for cross-validation.
 FOLDS = 5
-# The greatest extent, in steps, of a zone, which holds most of a hole.
-ZONE = 45
-# A map has few large holes, so its real ones fare some points better or worse than the borrowed ones. Too
-# narrow is the worse fault, so calibration aims this much above the nominal level there.
-MARGIN = 0.01
 # Cells of a patch: their rows, columns and draws (m, cells). And the same for one subject, without the rows.
 Piece = tuple[Array, Array, Array]
 Drawn = tuple[Array, Array]
@@ -43,42 +37,24 @@ class Withheld(Cells):
         return Withheld(*(getattr(self, field.name)[..., cells] for field in fields(self)))
 
 
-def _traits(subjects: Profile, Y: Array) -> Array:
-    """The columns' part (3, p) of `Cells.traits`."""
-    residuals = deviations(Y, subjects.scales)
-    spread = np.maximum(np.sqrt(np.nanmean(residuals**2, axis=0)), 1e-9 * subjects.spread)
-    lightness = np.maximum(np.nanmean(abs(residuals), axis=0) / spread / 0.8, 0.1)  # 1 for a normal law
-    return np.array(
-        [
-            np.clip(np.log(spread / subjects.spread), -2, 1),
-            np.clip(np.log(lightness) + 0.15, -0.8, 0),
-            np.isfinite(Y).mean(0) - 0.7,
-        ]
-    )
-
-
 class Completion:
     """A cohort whose patches are all drawn."""
 
     def __init__(self, cohort_draws: CohortDraws) -> None:
         self.cohort_draws, self.plan = cohort_draws, cohort_draws.plan
         self.n = len(self.plan.X)
-        self._columns: dict[tuple[int, int], tuple[Array, Array]] = {}
+        self._fits: dict[tuple[int, int], Array] = {}
 
     def _cells(self, patch: Patch, run: int, i: Array, j: Array, depth: Array, draws: Array) -> Cells:
         """Rows i and core columns j, as calibration sees them."""
-        traits, fit = np.zeros((4, len(i))), np.zeros(len(i))
+        fit = np.zeros(len(i))
         if self.plan.settings.calibrated and len(i):
-            subjects = self.cohort_draws.profiles[run]
-            if (patch.index, run) not in self._columns:
+            if (patch.index, run) not in self._fits:
                 Y = self.cohort_draws.support.forward(self.cohort_draws.values(patch.core, run))
-                self._columns[patch.index, run] = covariate_fit(Y, self.plan.X, subjects.scales), _traits(subjects, Y)
-            coefficients, columns = self._columns[patch.index, run]
-            fit = (self.plan.X[i] * coefficients.T[j]).sum(1)
-            if self.plan.whole_map:  # only that holds the evidence to use them
-                traits = np.vstack([subjects.roughness[i], columns[:, j]])
+                self._fits[patch.index, run] = covariate_fit(Y, self.plan.X, self.cohort_draws.scales[run])
+            fit = (self.plan.X[i] * self._fits[patch.index, run].T[j]).sum(1)
         absent = self.cohort_draws.relations[run][1]
-        return Cells(i, np.where(absent.absent[i], -depth, depth) if absent else depth, traits, draws, fit)
+        return Cells(i, np.where(absent.absent[i], -depth, depth) if absent else depth, draws, fit)
 
     @cached_property
     def withheld(self) -> Withheld | None:
@@ -101,16 +77,6 @@ class Completion:
             return None
         return Withheld(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
 
-    def _groups(self, piece: Array) -> Array:
-        """Number the withheld cells by their subject and their column's piece."""
-        assert self.withheld is not None
-        return np.unique(piece[self.withheld.column] * self.n + self.withheld.subject, return_inverse=True)[1]
-
-    @cached_property
-    def clusters(self) -> Array:
-        """For each withheld cell, roughly which borrowed hole it is in."""
-        return self._groups(self.plan.pieces(np.zeros_like(self.plan.regions), ZONE))
-
     @cached_property
     def parcels(self) -> Array:
         """For each withheld cell, which ROI-sized part of which subject's hole it is in."""
@@ -128,27 +94,22 @@ class Completion:
     def _learn(self, use: Array) -> Calibration:
         assert self.withheld is not None
         cells = self.withheld[use := use & (self.withheld.depth > 0)]
-        learned = learn_calibration(
-            cells, cells.truth, self.clusters[use], self.n, LEVEL + MARGIN * self.plan.whole_map
-        )
-        if not self.plan.whole_map or not use.any():
-            return learned
-        learned = learn_shared(learned, cells, cells.truth, self.parcels[use])
-        return learn_tails(learned, cells, cells.truth, 0.5 + MARGIN)
+        return learn_shared(learn_calibration(cells, cells.truth), cells, cells.truth, self.parcels[use])
 
     @cached_property
     def calibration(self) -> Calibration | None:
         if not self.plan.settings.calibrated or self.withheld is None:
             return None
-        return self._learn(np.ones(len(self.clusters), bool))
+        return self._learn(np.ones(len(self.withheld.truth), bool))
 
     def cross_fitted(self) -> Array:
-        """The withheld cells' draws, each under a calibration that saw nothing of that cell's hole."""
+        """The withheld cells' draws, each under a calibration that saw nothing of that cell's subject."""
         assert self.withheld is not None
         draws = self.withheld.draws.copy()
         if self.calibration is not None:
             rng = self.plan.settings.random(Purpose.FOLDS)
-            fold = rng.permutation(self.clusters.max() + 1)[self.clusters] % FOLDS
+            subjects, index = np.unique(self.withheld.subject, return_inverse=True)
+            fold = rng.permutation(len(subjects))[index] % FOLDS
             for number in np.unique(fold):
                 cells = self.withheld[fold == number]
                 draws[:, fold == number] = self._learn(fold != number).apply(cells, self._shifts(len(draws)))

@@ -19,6 +19,7 @@ from ..runtime.parallel import cpu_count, workers
 from ..runtime.spill import Columns, Shelf, Spill
 from ..runtime.threads import in_threads
 from ..spaces.parcels import Connectome
+from ..spaces.space import BrainSpace
 from .cohort_draws import CohortDraws
 from .completion import Completion, Piece
 from .connectomes import NodeDraws
@@ -82,7 +83,18 @@ def _plan(screened: Screened, spill: Spill, threads: int) -> Plan:
     settings = cohort.settings if ends is None else replace(cohort.settings, rescale=False)
     blocks = cohort.space.blocks[locations] if cohort.space.blocks is not None and settings.method.is_default else None
     return Plan(
-        holes, cohort.X, settings, regions, wanted, cohort.basis, bounds, across, cohort.dependence, ends, blocks
+        holes,
+        cohort.X,
+        settings,
+        regions,
+        wanted,
+        cohort.basis,
+        bounds,
+        across,
+        cohort.dependence,
+        ends,
+        blocks,
+        isinstance(cohort.space, BrainSpace),
     )
 
 

@@ -14,8 +14,8 @@ from ..cohort.measure import ArrayMeasure
 from ..cohort.settings import Purpose
 from ..engine.chained import ChainedEquations
 from ..runtime.arrays import Array
+from .absent_rows import COMPONENTS
 from .completion import Piece
-from .subject_profiles import MOST_LOADINGS
 
 # Time grows with the cube of the predictors, so runs of successive columns are averaged down to so many.
 MOST_PREDICTORS = 150
@@ -32,7 +32,7 @@ def _predictors(completed: Iterator[Array]) -> Iterator[Array]:
             Y = np.transpose([run.mean(1) for run in np.array_split(Y, MOST_PREDICTORS, axis=1)])
         if not number:
             _, strengths, directions = np.linalg.svd(Y, full_matrices=False)
-            count = min(MOST_LOADINGS, Y.shape[1] // 4, np.count_nonzero(strengths > 1e-6))
+            count = min(COMPONENTS, Y.shape[1] // 4, np.count_nonzero(strengths > 1e-6))
             weights = directions[:count].T / strengths[:count] * np.sqrt(len(Y))
         yield np.c_[Y, Y @ weights]
 

@@ -23,8 +23,8 @@ CUT_POWER = 1.15
 DISTANCE_POWER, COVERAGE_POWER = 3.5, 6
 # So many subjects are enough to say where a halo is needed.
 HALO_SUBJECTS = 128
-# A table no wider than this is one block.
-WHOLE_TABLE = 400
+# The greatest extent, in steps, of a parcel: about that of an atlas ROI, or of a hole.
+PARCEL = 20
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ def plan_patches(holes: Holes, targets: Array, regions: Array, blocks: Array | N
     blocks = np.zeros(len(targets), int) if blocks is None else blocks
     for own in (blocks == number for number in np.unique(blocks[targets])):
         whole = [Patch(0, np.flatnonzero(own & targets), np.flatnonzero(own & ~targets))]
-        for patch in whole if own.sum() <= WHOLE_TABLE else _in_waves(holes, own & targets, regions):
+        for patch in whole if own.sum() <= PATCH_COLUMNS else _in_waves(holes, own & targets, regions):
             patches.append(Patch(len(patches), patch.core, patch.halo[own[patch.halo]], patch.wave))
     return patches
 

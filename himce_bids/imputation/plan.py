@@ -10,7 +10,7 @@ from ..inference.dependence import Dependence
 from ..runtime.arrays import Array
 from ..spaces.geometry import Geometry, distinct
 from .holes import Holes, Rehearsal, borrow_holes
-from .patches import PATCH_COLUMNS, Patch, pieces, plan_patches
+from .patches import PARCEL, Patch, pieces, plan_patches
 
 # Calibration rescales draws around their mean, which needs this many even when fewer are kept.
 CHAINS = 20
@@ -18,11 +18,9 @@ CHAINS = 20
 PROFILE_COLUMNS = 4000
 # Cohorts of thousands take fewer, to bound the memory. With the fewest, that error is about 5%.
 PROFILE_CELLS, FEWEST_PROFILE_COLUMNS = 4_000_000, 500
-# The greatest extent, in steps, of a parcel: about that of an atlas ROI.
-PARCEL = 20
 # Calibration's precision is set by the number of borrowed holes, not by their size. So where the rehearsals would
 # withhold more cells than this, in the atlas or outside it, each takes only some of the parcels, but at least a tenth.
-REHEARSED_CELLS, LEAST_REHEARSED = 40_000, 0.1
+REHEARSED_CELLS, LEAST_REHEARSED = 20_000, 0.1
 
 
 # The values in a block of edges, which bounds its memory.
@@ -51,10 +49,11 @@ class Plan:
         dependence: Dependence | None = None,
         ends: Array | None = None,
         blocks: Array | None = None,
+        is_map: bool = False,
     ) -> None:
         self.holes, self.X, self.settings, self.basis = holes, X, settings, basis
         self.geometry: Geometry = holes.geometry
-        self.dependence, self.ends = dependence, ends
+        self.dependence, self.ends, self.is_map = dependence, ends, is_map
         self.blocks = blocks if blocks is not None and np.ptp(blocks) else None
         n, p = len(X), holes.p
         self.bounds = np.tile([[-np.inf], [np.inf]], p) if bounds is None else bounds
@@ -82,7 +81,6 @@ class Plan:
         self.runs: list[Holes | Rehearsal] = [holes, *self.rehearsals]
         chains = max(settings.m, CHAINS) if settings.method.is_default else settings.m
         self.chains = [chains] + [CHAINS] * (len(self.runs) - 1)
-        self.whole_map = p > 10 * PATCH_COLUMNS
         sampled = np.clip(PROFILE_CELLS // n, FEWEST_PROFILE_COLUMNS, PROFILE_COLUMNS)
         self.sample = np.sort(np.random.default_rng(0).permutation(p)[:sampled])
 
@@ -96,9 +94,7 @@ class Plan:
     def watched(self) -> Array:
         """Where convergence counts. A column's gaps that are there by design have only their prior, and mix slowly."""
         watched = self.targets.copy()
-        for hole, wanted, rim in (
-            () if self.whole_map else zip(self.holes.rows, self.wanted, self.holes.rims, strict=True)
-        ):
+        for hole, wanted, rim in () if self.is_map else zip(self.holes.rows, self.wanted, self.holes.rims, strict=True):
             watched[distinct(hole, without=np.r_[wanted, rim])] = False
         return watched
 
@@ -140,4 +136,5 @@ class Plan:
 
     def needed(self) -> Array:
         """The only columns whose values are ever read."""
-        return distinct(np.concatenate([self.sample, self.beside_sample, *(p.columns for p in self.patches)]))
+        sampled = [self.sample, self.beside_sample] if self.dependence else [self.sample]
+        return distinct(np.concatenate([*sampled, *(patch.columns for patch in self.patches)]))

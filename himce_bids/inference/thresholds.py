@@ -1,7 +1,6 @@
 """Corrections for many tests. NaN marks a location that was not tested, and `others` are the rest of the family."""
 
 import numpy as np
-from scipy import stats
 
 from ..runtime.arrays import Array
 
@@ -15,6 +14,8 @@ def one_sided(p: Array, effect: Array, tail: int) -> Array:
 
 def fdr_adjusted(p: Array, others: Array = ALONE) -> Array:
     """Benjamini-Hochberg adjusted p values."""
+    from scipy import stats  # which takes half a second
+
     family = np.r_[p, others]
     if (tested := np.isfinite(family)).any():
         family[tested] = stats.false_discovery_control(np.clip(family[tested], 0, 1))

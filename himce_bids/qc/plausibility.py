@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..imputation.completion import Completion
-from ..imputation.subject_profiles import FAINT, deviations
+from ..imputation.scales import FAINT, deviations
 from ..runtime.arrays import Array
 
 
@@ -23,10 +23,10 @@ def distances(completion: Completion) -> pd.DataFrame:
     table = pd.DataFrame({"subject": [], "column": [], "cells": [], "square": []})
     if not cohort_draws.finished():
         return table
-    scales = cohort_draws.profiles[0].scales
+    scales = cohort_draws.scales[0]
     sample = deviations(cohort_draws.support.forward(cohort_draws.values(plan.sample, 0)), scales)
     # In the faint background of an unmasked map, a negligible difference would be many SDs.
-    least = max(FAINT * np.quantile(_spread(sample), 0.9) * plan.whole_map, np.finfo(np.float32).tiny)
+    least = max(FAINT * np.quantile(_spread(sample), 0.9) * plan.is_map, np.finfo(np.float32).tiny)
     usual = np.nansum((sample / np.maximum(_spread(sample), least)) ** 2, axis=1)
     usual = np.maximum(usual / np.maximum(np.isfinite(sample).sum(1), 1), 1)
     piece, parts = plan.parcels, []

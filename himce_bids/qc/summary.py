@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from ..cohort.cohort import Cohort
 from ..cohort.coverage import MEANINGS, Reason
@@ -29,7 +29,7 @@ from .validation import Validation
 def outliers(values: Array, least: float, among: Array | None = None) -> Array:
     """More than 3.5 robust SDs, and more than `least`, above the median."""
     usual = values if among is None else among
-    return values - np.median(usual) > max(3.5 * stats.median_abs_deviation(usual, scale="normal"), least)
+    return values - np.median(usual) > max(3.5 * 1.4826 * np.median(abs(usual - np.median(usual))), least)
 
 
 def _many_gaps(share: Array, least: float) -> Array:
@@ -45,12 +45,14 @@ def _associations(cohort: Cohort, part: Measure, share: Array) -> pd.DataFrame:
         covariate, gaps = values[known], share[known]
         if known.sum() < 5 or covariate.nunique() < 2 or np.ptp(gaps) == 0:
             continue
+        # Written out, since scipy.stats takes longer to load than a table to impute.
+        ranks, n = pd.Series(gaps, covariate.index).rank(), len(gaps)
         if covariate.dtype.kind == "f":
-            result = stats.spearmanr(covariate, gaps)
-            rows.append((name, f"Spearman rho = {result.statistic:.2f}", result.pvalue))
-        elif covariate.nunique() <= len(covariate) / 2:
-            result = stats.kruskal(*(gaps[covariate == level] for level in covariate.unique()))
-            rows.append((name, f"Kruskal-Wallis H = {result.statistic:.1f}", result.pvalue))
+            rho = ranks.corr(covariate.rank())
+            rows.append((name, f"Spearman rho = {rho:.2f}", special.betainc(n / 2 - 1, 0.5, max(1 - rho**2, 0))))
+        elif covariate.nunique() <= n / 2:
+            h = (n - 1) * ranks.groupby(covariate.to_numpy()).transform("mean").var() / ranks.var()
+            rows.append((name, f"Kruskal-Wallis H = {h:.1f}", special.chdtrc(covariate.nunique() - 1, h)))
     table = pd.DataFrame(rows, columns=["covariate", "test", "p"]).sort_values("p", kind="stable")
     table["p_holm"] = np.minimum(np.maximum.accumulate(table["p"].to_numpy(float) * np.arange(len(table), 0, -1)), 1)
     used = {fold(word) for term in cohort.covariates for word in (term, *re.findall(r"[\w.]+", term))}
@@ -126,7 +128,7 @@ def summarise_series(
     gaps = np.array([np.bincount(region[own], minlength=len(regions)) for own in lacking])
     sizes = np.bincount(region[inside], minlength=len(regions))
     share = gaps.sum(1) / max(sizes.sum(), 1)
-    scales = completion.cohort_draws.profiles[0].scales[rows] if plan.patches else np.ones(n)
+    scales = completion.cohort_draws.scales[0][rows] if plan.patches else np.ones(n)
     absent = part.absent
     flags = np.select(
         [absent, _many_gaps(share, 0.05), outliers(np.log(scales), np.log(2))],
@@ -238,6 +240,6 @@ def _calibration(completion: Completion) -> dict[str, Any] | None:
     return {
         "factor_quantiles": np.quantile(factors, [0.05, 0.5, 0.95]),
         "shared_variance": learned.shared,
-        "least_reliance": np.quantile(reliance(learned.falls, cells.depth_curves()), 0.05),
-        "tails": learned.tails,
+        "least_reliance": np.quantile(reliance(learned.falls, cells.depth), 0.05),
+        "tails": 0.0,  # a released key: draws are not given heavier tails
     }

@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from ..runtime.arrays import Array
 
@@ -39,8 +40,13 @@ class Geometry(Protocol):
 def distinct(columns: Array, without: Array | None = None) -> Array:
     """Sorted column numbers without repeats; NumPy's set functions are several times slower on these."""
     found = np.sort(columns, axis=None)
-    found = found[np.diff(found, prepend=-1) > 0]
-    return found if without is None else found[~np.isin(found, without, kind="table")]
+    keep = np.ones(len(found), bool)
+    keep[1:] = found[1:] > found[:-1]
+    if without is not None and len(found):
+        unwanted = np.zeros(found[-1] + 1, bool)
+        unwanted[without[without <= found[-1]]] = True
+        keep &= ~unwanted[found]
+    return found[keep]
 
 
 def spacing(points: Array) -> float:
@@ -107,7 +113,9 @@ class Points:
         rim = distinct(self.near(hole), without=hole)
         if not len(rim):
             return np.full(len(hole), DEEPEST)
-        return np.minimum(KDTree(self.coords[rim]).query(self.coords[hole])[0] / self.step, DEEPEST)
+        inner, outer = self.coords[hole], self.coords[rim]
+        distances = cdist(inner, outer).min(1) if len(rim) < 100 else KDTree(outer).query(inner)[0]  # which is faster
+        return np.minimum(distances / self.step, DEEPEST)
 
 
 def unordered(Y: Array) -> Points:

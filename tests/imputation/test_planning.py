@@ -51,7 +51,7 @@ def test_borrowed_holes_have_real_shapes_and_spare_thin_columns(balls, rng):
     )
 
 
-def test_a_cells_calibration_in_validation_is_not_learned_from_its_own_hole(rng):
+def test_a_cells_calibration_in_validation_is_not_learned_from_its_own_subject(rng):
     Y = rng.standard_normal((30, 12))
     Y[:10, :6] = np.nan
     holes = Holes([np.flatnonzero(np.isnan(row)) for row in Y], Points(np.arange(12.0)[:, None]))
@@ -60,7 +60,7 @@ def test_a_cells_calibration_in_validation_is_not_learned_from_its_own_hole(rng)
     )
     field.impute()
     completion = Completion(field)
-    before, own = completion.cross_fitted(), completion.clusters == 0
+    before, own = completion.cross_fitted(), completion.withheld.subject == completion.withheld.subject[0]
     completion.withheld.truth[own] += 100
     after = completion.cross_fitted()
     assert np.array_equal(before[:, own], after[:, own]) and not np.array_equal(before, after)

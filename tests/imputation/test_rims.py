@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import spoiling
-from scipy import ndimage
+from scipy import ndimage, stats
 from spoiling import search_rims, voxel_lattice
 
 from himce_bids.imputation.edges.rims import UNEXAMINED, set_aside
-from himce_bids.imputation.edges.shrinkage import chance_above
+from himce_bids.imputation.edges.shrinkage import EFFECTS, posterior
 from himce_bids.imputation.holes import Holes, borrow_holes
 
 
@@ -72,18 +72,24 @@ def test_a_hole_is_lent_with_its_rim(rng):
 
 
 def test_weak_evidence_counts_when_the_cohort_shares_it(rng):
-    subject, zone, errors = np.arange(40), np.zeros(40, int), np.full(40, 0.3)
-    others = rng.normal(0, 0.3, 39)
-    alone, shared = (chance_above(0.25, np.r_[0.5, own], errors, subject, zone)[0] for own in (others, others + 0.6))
+    groups, errors, others = np.array([np.arange(40), np.zeros(40, int)]), np.full(40, 0.3), rng.normal(0, 0.3, 39)
+    alone, shared = (posterior(np.r_[0.5, own], errors, groups)[0] @ (EFFECTS > 0.25) for own in (others, others + 0.6))
     assert alone < 0.2 and shared > 0.8
 
 
-def test_sound_rims_are_doubted_only_where_the_cohort_is_diluted(rng):
-    maps, holes = spoiling.maps_and_holes(rng)
-    truth, given = spoiling.smoothed(maps + 8, holes, rng)
-    sound = np.where(holes, np.nan, truth)
-    assert not any(len(rim.suspects) for rim in search_rims(sound))
-    rim = search_rims(np.r_[sound[:1], given[1:]])[0]
-    beside = ndimage.binary_dilation(holes[0], np.ones((3, 3, 3))) & ~holes[0]
-    assert not len(rim.cells) and np.array_equal(rim.hidden, np.flatnonzero(beside))
-    assert np.array_equal(rim.doubts().columns, rim.hidden)
+def test_posterior_means_come_near_those_under_the_true_prior(rng):
+    effects, groups = rng.choice([0, 1.0], 400), np.array([np.arange(400), np.zeros(400, int)])
+    estimates = effects + 0.3 * rng.standard_t(7, 400)
+    none, some = stats.t(7, [[0], [1]], 0.3).pdf(estimates)
+    ours, best = posterior(estimates, np.full(400, 0.3), groups) @ EFFECTS, some / (none + some)
+    assert np.std(ours - effects) < 1.15 * np.std(best - effects) < np.std(estimates - effects)
+
+
+@pytest.mark.parametrize("offset", [0, 8])
+def test_a_dropout_without_a_gap_is_found_in_its_subject_alone(rng, offset):
+    maps, holes = spoiling.maps_and_holes(rng, radius=3.2)
+    holes[1:] = False
+    given = ndimage.gaussian_filter((maps + offset) * ~holes, (0, 0.8, 0.8, 0.8), mode="nearest")
+    rims = search_rims(given)
+    assert given.all() and [i for i, rim in enumerate(rims) if len(rim.cells)] == [0]
+    assert np.isin(np.flatnonzero(holes[0]), rims[0].cells).mean() > 0.8

@@ -1,13 +1,13 @@
 """The default method: a fitted spatial target, the leave-one-out plug-in and the exact bridge."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...runtime.arrays import Array
 from ...runtime.errors import UsageError
 from ..block import Block, Draws
-from .model import Model
+from .model import AMPLE_ROWS, Model
 from .noise import Noise
 from .readings import condition_on_readings
 from .sampler import Sweep
@@ -22,8 +22,6 @@ MOST_RELAXATION = 1.5
 # Budgets of time: rounds of stochastic EM, and the columns on which seven hyperparameters are fitted, at cubic cost.
 FIT_ROUNDS = 4
 FIT_COLUMNS = 120
-# So many complete rows fix the hyperparameters well, however many others there are.
-AMPLE_ROWS = 100
 
 
 @dataclass(frozen=True)
@@ -62,19 +60,24 @@ def learn_target(model: Model, rng: np.random.Generator) -> Target:
     direct = len(rows) >= max(model.wide + 6, min(n / 4, AMPLE_ROWS)) and clean.sum() >= min(p, max(p / 2, 60))
     columns = fitting_columns(model, np.flatnonzero(clean) if direct else np.arange(p), rng)
     kernel = model.kernel.on(tuple(axis[columns] for axis in model.block.axes))
-    target = Target(kernel.start((model.Y - model.fitted)[:, columns]), model.kernel)
+    if guess := model.block.guess:
+        target = Target(np.array(guess[:-2]), model.kernel, *guess[-2:])
+    else:
+        target = Target(kernel.start((model.Y - model.fitted)[:, columns]), model.kernel)
     if direct:
         return fit_target(target, kernel, *model.residuals(model.Y[np.ix_(rows, columns)], rows), 25)
+    if len(columns) < p:
+        model = Model(replace(model.block.select(np.isin(np.arange(p), columns)), settled=None), kernel)
     noise, filled, active = Noise(rng, 1), model.Y.copy(), model.active
     for turn in range(FIT_ROUNDS):
         sampler = model.sampler(target, 1)
         if turn:
-            sampler.Z[0, :, -p:] = filled[active]
+            sampler.Z[0, :, -len(columns) :] = filled[active]
         else:
             model.start(sampler, noise)
         sampler.sweep(noise)
-        filled[active] = sampler.Z[0, :, -p:]
-        target = fit_target(target, kernel, *model.residuals(filled[:, columns], np.arange(n)), 10)
+        filled[active] = sampler.Z[0, :, -len(columns) :]
+        target = fit_target(target, kernel, *model.residuals(filled, np.arange(n)), 10)
     return target
 
 
@@ -115,6 +118,7 @@ def run_chains(model: Model, target: Target, chains: int, rng: np.random.Generat
         "converged": left < CONVERGED_MEMORY,
         "effective_share": 1 / (1 + (chains - 1) * left),
         "prior_weight": target.weight,
+        "hyperparameters": [*target.theta.tolist(), target.scale, target.weight],
         "spikes": ignored,
     }
     if model.block.readings is not None:

@@ -11,8 +11,8 @@ from .sampler import Sampler, Sweep
 from .screening import spikes
 from .target import Target
 
-# With more incomplete rows, one subject's step in a column's mean is too small to slow the chains.
-MOST_SOLVED_ROWS = 100
+# So many rows fix a block's mean and hyperparameters well, however many others there are.
+AMPLE_ROWS = 100
 
 
 def credible_slopes(Y: Array, X: Array, scales: Array) -> Array:
@@ -124,7 +124,7 @@ class Model:
         active, k = self.active, self.X.shape[1]
         spread = (sampler.power - self.Y.shape[1] + 1 - active.sum() + self.wide) ** -0.5
         centres = self._centres()
-        if self._anchored or sampler.kind != Sweep.ROWS or active.sum() > MOST_SOLVED_ROWS:
+        if self._anchored or sampler.kind != Sweep.ROWS or active.sum() > AMPLE_ROWS:
             sampler.start(np.broadcast_to(centres, sampler.Z.shape), spread, noise)
             return
         centres[:, 0] = centres[:, self.wide : k] = 0

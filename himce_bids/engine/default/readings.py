@@ -15,17 +15,11 @@ from .noise import Noise
 from .sampler import Sampler
 from .target import Target
 
-# Dilution also displaces a value, towards its sound neighbours: by about this many SDs times the share lost.
-DISPLACEMENT = 0.5
-# The error of dilution is shared by a row's readings. Each also errs alone, by this share of that.
-UNEVENNESS = 0.7
-
 
 def _innovation(target: Target) -> float:
-    """The SD of a cell given three more in a line, in working units: the unit of `Readings.noise`."""
+    """The SD of a cell given three more in a line, over its own SD: the unit of `Readings.noise`."""
     line = Spatial(np.arange(4.0)[:, None], 1.0)
-    correlation = toeplitz(line.table(target.theta[: len(line.bounds)]))
-    return float(np.sqrt(target.scale / np.linalg.inv(correlation)[0, 0]))
+    return float(np.linalg.inv(toeplitz(line.table(target.theta[: len(line.bounds)])))[0, 0] ** -0.5)
 
 
 def condition_on_readings(model: Model, target: Target, sampler: Sampler, noise: Noise) -> None:
@@ -39,15 +33,13 @@ def condition_on_readings(model: Model, target: Target, sampler: Sampler, noise:
         if not len(own.columns) or not (wanted is None or wanted[gap - k].any()):
             continue
         read, unit = np.searchsorted(gap, k + own.columns), model.scales[i, 0] * model.spread[own.columns]
-        shared = own.dilution / unit
-        displaced, noisy = DISPLACEMENT * own.lost, innovation * own.noise
-        alone = np.sqrt((UNEVENNESS * shared) ** 2 + displaced**2 + noisy**2)
-        values = (own.values - model.centre[own.columns]) / unit
-        values += alone * own.shocks[0] + shared * own.shocks[1]
-
-        draws = sampler.Z[:, at, gap]
-        covariance = sampler.conditional(at).covariance(read)
-        covariance *= draws[:, read].var(0).sum() / np.trace(covariance[:, read])
+        draws, covariance = sampler.Z[:, at, gap], sampler.conditional(at).covariance(read)
+        scale = draws[:, read].var(0).sum() / np.trace(covariance[:, read])  # this row's covariance over T0
+        covariance *= scale
+        spread, shared = np.sqrt(scale * sampler.law.covariance.diagonal()[k + own.columns]), own.dilution / unit
+        # Dilution is uneven, and displaces a value towards its neighbours, so it errs even where the value is 0.
+        alone = np.sqrt(shared**2 + (own.lost**2 + (own.noise * innovation) ** 2) * spread**2)
+        values = (own.values - model.centre[own.columns]) / unit + alone * own.shocks[0] + shared * own.shocks[1]
         total = covariance[:, read] + np.diag(alone**2) + np.outer(shared, shared)
         errors = alone * noise.normal(len(read)) + shared * noise.normal(1)
         surprise = values - draws[:, read] - errors

@@ -18,8 +18,8 @@ from .conditionals import Conditional, Gaussian
 from .noise import Noise
 from .row_sweeps import RowSweeps
 
-# Where the sweeps' times cross: up to this many columns, and up to this many incomplete rows per column.
-COLLAPSED_COLUMNS, ROWS_PER_COLUMN = 64, 1.2
+# Up to this many columns, a collapsed sweep's faster mixing makes up for its time.
+COLLAPSED_COLUMNS = 64
 # Rows that share their gaps share a factorisation. So many are kept, at up to 0.6 MB each.
 KEPT_CONDITIONALS = 600
 
@@ -28,11 +28,14 @@ class Sweep(Enum):
     COLLAPSED, ROWS, SPLIT = range(3)
 
 
-def fastest_sweep(rows: int, columns: int, power: float) -> Sweep:
-    """The other two draw a Wishart matrix, which needs more degrees of freedom than it has rows."""
-    if columns > COLLAPSED_COLUMNS and rows <= ROWS_PER_COLUMN * columns and power > rows + 1:
+def fastest_sweep(chains: int, rows: int, columns: int, power: float) -> Sweep:
+    """A split sweep mixes well if the chains' precisions are alike: with 4 degrees of freedom per column, it is damped
+    by a quarter. It and a row sweep draw a Wishart matrix, which needs more degrees of freedom than it has rows."""
+    wide = columns > COLLAPSED_COLUMNS
+    if wide and rows <= columns and power > rows + 1:
         return Sweep.ROWS
-    return Sweep.SPLIT if columns > COLLAPSED_COLUMNS and power > columns + 1 else Sweep.COLLAPSED
+    fast = wide or (rows > columns and (chains == 1 or power > 4 * columns))
+    return Sweep.SPLIT if fast and power > columns + 1 else Sweep.COLLAPSED
 
 
 class Sampler:
@@ -40,7 +43,7 @@ class Sampler:
 
     def __init__(self, Z: Array, free: Array, scatter: Array, power: float, related: Related | None = None) -> None:
         self._Z, self.free, self.power, self.law = Z, free, power, Gaussian(scatter)
-        self.kind, self.related = fastest_sweep(len(free), len(scatter), power), related
+        self.kind, self.related = fastest_sweep(len(Z), len(free), len(scatter), power), related
         self._known: dict[bytes, Conditional] = {}
         self._whitened: RowSweeps | None = None
 

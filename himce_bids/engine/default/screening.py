@@ -11,10 +11,8 @@ from .conditionals import Conditional
 
 # In robust SDs of the row's own leave-one-out residuals. A few in 1,000 cells of real maps pass it.
 SPIKE = 7.0
-# 3% of a patch. More than that is a spoiled rim or a rough subject, which are dealt with elsewhere.
-MOST_PER_ROW = 12
-# Fewer cells than this cannot give a robust SD.
-FEWEST_CELLS = 30
+# A row may have one spike in so many cells. More are a spoiled rim or a rough subject, and fewer give no robust SD.
+CELLS_PER_SPIKE = 30
 
 
 def spikes(conditional: Conditional, residuals: Array, suspects: Array) -> list[int]:
@@ -23,12 +21,12 @@ def spikes(conditional: Conditional, residuals: Array, suspects: Array) -> list[
     With P the precision of the observed cells, cell j has the standardised leave-one-out residual (P r)_j / sqrt(P_jj).
     Each spike is taken out of P before the next is sought, since it also makes its sound neighbours look wrong.
     """
-    if np.count_nonzero(suspects) < FEWEST_CELLS:
+    if not (most := np.count_nonzero(suspects) // CELLS_PER_SPIKE):
         return []
     pull, diagonal = conditional.observed_precision_times(residuals), conditional.observed_precision_diagonal()
     suspects, removed = suspects.copy(), np.empty((0, len(pull)))
     found: list[int] = []
-    while len(found) < MOST_PER_ROW:
+    while len(found) < most:
         columns = np.flatnonzero(suspects & (diagonal > 0))
         sizes = abs(pull[columns]) / np.sqrt(diagonal[columns])
         if 2 * np.count_nonzero(SPIKE * 1.4826 * sizes < sizes.max()) <= len(sizes):  # the median, without sorting

@@ -1,48 +1,51 @@
-"""Dropouts that were smoothed over, so that no gap marks them.
+"""Dropouts that were smoothed over, so that no gap marks them, or only a part of them.
 
-Where a map's mean is many SDs from zero, as in perfusion or anisotropy, a few such subjects would pull the cohort's
-mean down by a whole SD. There the values themselves show the loss.
+A few such subjects would pull down the cohort's SD, and in a positive map its mean. They show as places where a map's
+amplitude is far under that of the others.
 """
-
-import warnings
 
 import numpy as np
 
 from ...runtime.arrays import Array
 from ...spaces.geometry import Terrain
 
-# A value has dropped out if it and its neighbours lie so many robust SDs from the cohort's median, and have under this
-# share of it. At 4 SDs, 1 of 80 small Gaussian maps raised a false alarm.
-DROP, MOST_LEFT = 5.0, 0.5
-# A dropout then spreads to the touching values that lie so many SDs low.
-SPREAD = 3.0
+# A value has dropped out if the log amplitude around it is so many robust SDs under the cohort's, and has under this
+# share of the signal left.
+DROP, LEAST_SIGNAL = 5.0, 0.5
 
 
 class Dropouts:
-    """From a `panel` (subjects, p) with NaN in its gaps."""
+    """From a `panel` (subjects, p) with NaN in its gaps. `usual` (p,) is the cohort's median log amplitude."""
 
     def __init__(self, panel: Array, terrain: Terrain) -> None:
-        self.terrain = terrain
-        with warnings.catch_warnings(action="ignore"):
-            # Only a location where all subjects, or nearly all, have one sign can show it.
-            self.columns = np.flatnonzero(abs(np.nansum(np.sign(panel), axis=0)) > 0.9 * np.isfinite(panel).sum(0))
-            panel = panel[:, self.columns]
-            self.centre = np.nanmedian(panel, axis=0)
-            shares = panel / self.centre
-            shares /= np.nanmedian(shares, axis=1, keepdims=True)
-            spread = 1.4826 * np.nanmedian(abs(shares - 1), axis=0)
-            # Few subjects give a rough SD, and one that is too small would raise false alarms.
-            self.spread = np.maximum(spread, np.nanmedian(spread))
-            self.least = np.minimum(1 - DROP * self.spread, MOST_LEFT)
+        self.near = np.ascontiguousarray(terrain.near(np.arange(panel.shape[1])).T)
+        logs = np.array([self._log_amplitude(row) for row in panel])
+        some = slice(None, None, panel.shape[1] // 2000 + 1)
+        logs -= np.array([_median(row) for row in logs[:, some] - _quartiles(logs[:, some])[1]])[:, None]
+        low, self.usual, high = _quartiles(logs)
+        # Few subjects give a rough SD, and one that is too small would raise false alarms.
+        spread = np.fmax(high - low, _median((high - low)[some])) / 1.349
+        self.some, self.least = some, np.minimum(-DROP * spread, np.log(LEAST_SIGNAL))
 
-    def of(self, values: Array, seen: Array) -> Array:
-        """A mask of one subject's columns."""
-        found, shares, seen = np.zeros(len(values), bool), values[self.columns] / self.centre, seen[self.columns]
-        if (telling := seen & (self.least > 0)).any():
-            shares = shares / np.median(shares[telling])
-            low, rest = (self.columns[telling & (shares < least)] for least in (self.least, 1 - SPREAD * self.spread))
-            found[low] = True
-            found[low] = found[self.terrain.near(low)].mean(1) >= 0.5
-            while (touching := found[self.terrain.near(rest)].any(1)).any():
-                found[rest[touching]], rest = True, rest[~touching]
-        return found
+    def _log_amplitude(self, values: Array) -> Array:
+        """Of the mean size of each value and its neighbours, in which a gap counts as the value itself."""
+        sizes = abs(values).astype(np.float32)
+        total = sum((np.where(np.isnan(other := sizes[near]), sizes, other) for near in self.near), sizes)
+        return np.log(total + np.finfo(np.float32).tiny)
+
+    def of(self, values: Array) -> Array:
+        """One subject's columns, from its values (p,) with NaN in its gaps."""
+        logs = self._log_amplitude(values) - self.usual
+        found = logs - _median(logs[self.some]) < self.least
+        low = np.flatnonzero(found)
+        return low[found[self.near[:, low]].sum(0) > 1].astype(np.int32)  # a lone value can be near zero by chance
+
+
+def _median(values: Array) -> float:
+    return float(np.median(values[seen])) if (seen := np.isfinite(values)).any() else 0.0
+
+
+def _quartiles(values: Array) -> Array:
+    """(3, p) of each column's finite values; NumPy's own function loops over the columns."""
+    places = np.outer([0.25, 0.5, 0.75], np.maximum(np.isfinite(values).sum(0) - 1, 0)).round().astype(int)
+    return np.take_along_axis(np.sort(values, axis=0), places, 0)

@@ -19,7 +19,7 @@ EDGES = np.r_[0, DEPTHS[1:] - 0.1, DEPTHS[-1] + 1.9]
 # A layer is judged by the cells within this many steps of its least depth, where it is most spoiled.
 INNER = 0.35
 SPOKE = 4
-FARTHEST = 19
+FARTHEST = int(EDGES[-1]) + SPOKE
 # Interpolation, and smoothing that is masked again, spoil little from this depth on.
 SOUND_DEPTH = 3.5
 # Per layer of a zone. Neighbouring spokes are so alike that more than this many add little.
@@ -36,11 +36,13 @@ class Evidence:
 
     LEVEL is the log of the layer's amplitude over that three steps further out. LOSS is how far its values fall
     short, towards zero, of what deeper ones predict, in SDs of that prediction's error. ROUGHNESS is the log of
-    the error's size over its size in deeper layers. Without evidence, the standard error is infinite.
+    the error's size over its size in deeper layers. Without evidence, the standard error is infinite. `shares`
+    (zones, layers) is the share of the signal that a LOSS of 1 amounts to.
     """
 
     statistics: Array
     errors: Array
+    shares: Array
 
 
 def layer_of(depth: Array) -> Array:
@@ -48,9 +50,9 @@ def layer_of(depth: Array) -> Array:
     return (np.searchsorted(EDGES, depth) % len(EDGES)).astype(np.uint8)
 
 
-def spokes(terrain: Terrain, depth: Array, zones: Array, rng: np.random.Generator) -> Array:
-    """Columns (SPOKE, count) of straight runs that lead away from the gaps, from every layer of every zone."""
-    band = np.flatnonzero((depth > 0) & (depth < EDGES[-1]))
+def spokes(terrain: Terrain, depth: Array, zones: Array, usable: Array, rng: np.random.Generator) -> Array:
+    """Columns (SPOKE, count) of straight runs away from the gaps, from `usable` cells of every layer and zone."""
+    band = np.flatnonzero((depth > 0) & (depth < EDGES[-1]) & usable)
     layer = layer_of(depth[band]) - 1
     inner = depth[band] < DEPTHS[layer] + INNER
     band, layer = band[inner], layer[inner]
@@ -110,8 +112,8 @@ def _innovations(values: Array, seen: Array, deep: Array) -> Array:
     return deviations[:, 0] - np.sum(weights * deviations[:, 1:], axis=1)
 
 
-def _statistics(values: Array, seen: Array, depth: Array, zone: Array, zones: int) -> tuple[Array, Array]:
-    """The statistics (3, rows, zones, layers) of all rows, NaN where unknown, and the spokes behind each."""
+def _statistics(values: Array, seen: Array, depth: Array, zone: Array, zones: int) -> tuple[Array, Array, Array]:
+    """The statistics (3, rows, zones, layers) of all rows, NaN where unknown; their spokes; and the shares."""
     group = zone * len(DEPTHS) + layer_of(depth) - 1
     member = sparse.csr_array(
         (np.ones(len(group), "f4"), (group, np.arange(len(group)))), (zones * len(DEPTHS), len(group))
@@ -132,12 +134,13 @@ def _statistics(values: Array, seen: Array, depth: Array, zone: Array, zones: in
     deeper = np.tri(len(DEPTHS), k=-1) - np.tri(len(DEPTHS), k=-4)
     usual = _ratio(sizes @ deeper, counts @ deeper)
     with np.errstate(divide="ignore", invalid="ignore"):
-        shortfall = -totals(errors * predicted) / np.sqrt(totals(predicted**2) * counts)
+        amplitude = totals(predicted**2)
+        shortfall = -totals(errors * predicted) / np.sqrt(amplitude * counts)
         found = np.array(
             [np.log(first / last), shortfall / (usual * np.sqrt(np.pi / 2)), np.log(sizes / counts / usual)]
         )
     enough = (counts >= FEWEST_SPOKES) & (counts @ deeper >= FEWEST_SPOKES)
-    return np.where(enough & np.isfinite(found).all(0), found, np.nan), counts
+    return np.where(enough & np.isfinite(found).all(0), found, np.nan), counts, _ratio(usual * counts, amplitude)[0]
 
 
 def weigh(subject: Array, panel: Array, depth: Array, zone: Array, zones: int) -> Evidence:
@@ -150,10 +153,10 @@ def weigh(subject: Array, panel: Array, depth: Array, zone: Array, zones: int) -
     seen = np.isfinite(values).all(1)
     use = seen[0] & (seen[1:].sum(0) >= FEWEST_CONTROLS)
     if use.sum() < 3 * FEWEST_SPOKES or not subject[:, use].any():
-        return Evidence(np.zeros(shape), np.full(shape, np.inf))
+        return Evidence(np.zeros(shape), np.full(shape, np.inf), np.zeros(shape[1:]))
     values = np.where(seen[:, None], values, 0).compress(use, 2)  # unlike indexing, this keeps the layout
     values = (values / abs(values[0]).mean()).astype(np.float32)
-    found, counts = _statistics(values, seen.compress(use, 1).astype(np.float32), depth[use], zone[use], zones)
+    found, counts, shares = _statistics(values, seen.compress(use, 1).astype(np.float32), depth[use], zone[use], zones)
     valid = np.isfinite(found[0])
     found, controls = np.nan_to_num(found), valid[1:].sum(0)
     # A control that has only some of the spokes errs more, though less so than if spokes were independent.
@@ -161,4 +164,4 @@ def weigh(subject: Array, panel: Array, depth: Array, zone: Array, zones: int) -
     centre = _ratio(np.sum(weights * found[:, 1:], axis=1), weights.sum(0) + 1)
     variance = _ratio(np.sum(weights * (found[:, 1:] - centre[:, None]) ** 2, axis=1), controls - 1)
     known = valid[0] & (controls >= FEWEST_CONTROLS)
-    return Evidence((found[:, 0] - centre) * known, np.where(known, np.sqrt(variance) + 1e-3, np.inf))
+    return Evidence((found[:, 0] - centre) * known, np.where(known, np.sqrt(variance) + 1e-3, np.inf), shares)

@@ -16,7 +16,7 @@ from ...runtime.threads import in_threads
 from ...spaces.geometry import distinct
 from ...spaces.space import BrainSpace
 from ..holes import Doubts
-from .rims import PRESUMED, UNEXAMINED, Rim, RimSearch, set_aside
+from .rims import PRESUMED, UNEXAMINED, Rim, find_rims, set_aside
 
 # An edge that nearly everyone shares is no gap: there is nobody to compare with, and nothing to impute beyond it.
 LEAST_SHARE = 0.1
@@ -32,16 +32,13 @@ def _rims_of(cohort: Cohort, part: Measure, spill: Spill, threads: int) -> Seque
     enough[part.locations] = True
     domain = np.flatnonzero(enough & ~cohort.atlas.wall)
     assert isinstance(cohort.space, BrainSpace)
-    search = RimSearch(
-        cohort.space.geometry(domain),
-        len(subjects),
-        lambda i: part.seen(subjects[i])[domain],
-        lambda i: part.values(subjects[i])[domain],
-        partial(in_threads, threads=threads),
-        spill,
-    )
+
+    def read(i: int) -> Array:
+        return np.where(part.seen(subjects[i]), part.values(subjects[i]), np.nan)[domain]
+
+    found = find_rims(cohort.space.geometry(domain), len(subjects), read, partial(in_threads, threads=threads), spill)
     modelled = np.isin(domain, part.locations, kind="table")
-    rims = spill.shelf(rim.select(modelled, domain) for rim in search.run())
+    rims = spill.shelf(rim.select(modelled, domain) for rim in found)
     floor = max(cohort.floor + 2, ceil(KEPT_SHARE * len(subjects)))
     return spill.shelf(set_aside(rims, part.observed, floor))
 
@@ -73,7 +70,11 @@ class Screened:
         if (rim := self.rim(subject)) is UNEXAMINED:
             asked = np.broadcast_to(self.measure.wanted(subject), self.measure.space.size)[self.measure.locations[gap]]
             return gap, gap[self._target[gap] & asked], gap[:0], Doubts()
-        aside, replaced, doubted = self._columns(rim.hidden), self._columns(self.replaced(subject)), rim.doubts()
+        aside, replaced, doubted = (
+            self._columns(rim.cells[rim.aside]),
+            self._columns(self.replaced(subject)),
+            rim.doubts(),
+        )
         missing, wanted = np.sort(np.r_[gap, aside]), np.sort(np.r_[gap[self._target[gap]], replaced])
         return (
             missing,

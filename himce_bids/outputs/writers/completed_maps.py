@@ -57,7 +57,7 @@ def write_completed(
 
 def write_rim(out: Path, file: File, source: Map, rim: Rim) -> None:
     lost = np.zeros(len(source.values), np.float32)
-    lost[rim.cells] = rim.lost()
+    lost[rim.cells] = rim.lost
     save(out, file.derived(*RIM), source.derive(lost))
     text = f"The estimated share of signal lost in the spoiled rims of gaps: at least {LEAST_LOSS} there, 0 elsewhere."
     about = {"Description": text, "RimKind": rim.kind, "Sources": [f"bids:input:{file.relative}"]}
