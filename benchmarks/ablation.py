@@ -2,8 +2,9 @@
 
     python benchmarks/ablation.py [--maps maps/*.nii.gz] [--table ms_dti.tsv.gz] [--matrices matrices.npy]
 
-Half of the subjects get an effect of 0.5 SD, and lack values three times as often as the others. Maps are cut to a
-box in the middle of the brain, with voxels of 3 to 4 mm. A table's numbered columns are taken as profiles.
+Half of the subjects get an effect, and lack values three times as often as the others. In maps it is a blob of 1 SD
+at each hole, and otherwise 0.5 SD. Maps are thinned to voxels of 3 to 4 mm. The case "brain" takes them whole, with
+their own gaps as well, and the others take a box in the middle. A table's numbered columns are taken as profiles.
 """
 
 import argparse
@@ -40,7 +41,12 @@ from himce_bids.spaces.volume import Voxels
 
 EFFECT = 0.5
 RIMS = ("resampled", "smoothed positive", "noisy", "unmasked")
-BOTH = ("clean", "table")
+SOUND = ("clean", "table")
+# The holes' centres in mm, and a factor for their radii.
+HOLES = {
+    "clean": ([(-20, 5, 18), (20, -41, 18), (0, -18, 48)], 1),
+    "brain": ([(0, 38, -18), (-50, -24, -26), (50, -24, -26), (0, -18, 80)], 1.3),
+}
 
 
 def gives(value: Any) -> Callable[..., Any]:
@@ -55,22 +61,23 @@ def unpooled(estimates: np.ndarray, errors: np.ndarray, groups: np.ndarray) -> n
 # For each stage: the cases that it can change, and what replaces which of the package's names to turn it off.
 STAGES: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
     "nothing": ((), {}),
-    "covariates": ((*BOTH, "connectome"), {}),
-    "spatial kernel": (BOTH, {"spaces.geometry.Points.axes": lambda _, columns: (columns,)}),
-    "sample covariance": (BOTH, {"engine.default.target.WEIGHT": (1e4, 1e4)}),
-    "subject scales": (BOTH, {"imputation.cohort_draws.subject_scales": lambda Y, *_: np.ones(len(Y))}),
-    "smoothed SDs": (BOTH, {"engine.default.model.Model._steady": lambda _, spread, df: spread}),
-    "least-squares start": (("clean", "resampled"), {"engine.default.model.AMPLE_ROWS": 0}),
-    "over-relaxation": (("clean", "resampled"), {"engine.default.himce.MOST_RELAXATION": 1}),
-    "centred noise": (BOTH, {"engine.default.noise.FEWEST_CENTRED": np.inf}),
+    "covariates": ((*SOUND, "connectome"), {}),
+    "spatial kernel": (SOUND, {"spaces.geometry.Points.axes": lambda _, columns: (columns,)}),
+    "sample covariance": (SOUND, {"engine.default.target.WEIGHT": (1e4, 1e4)}),
+    "subject scales": (SOUND, {"imputation.cohort_draws.subject_scales": lambda Y, *_: np.ones(len(Y))}),
+    "smoothed SDs": (SOUND, {"engine.default.model.Model._steady": lambda _, spread, df: spread}),
+    "least-squares start": (("brain",), {"engine.default.model.AMPLE_ROWS": 0}),
+    "over-relaxation": (("brain",), {"engine.default.himce.MOST_RELAXATION": 1}),
+    "centred noise": (SOUND, {"engine.default.noise.FEWEST_CENTRED": np.inf}),
     "far predictors": (("clean",), {"imputation.patches.PATCH_COLUMNS": 0}),
     "earlier blocks": (("clean",), {"imputation.cohort_draws.CohortDraws._earlier": gives([])}),
-    "outlier screening": ((*BOTH, "outliers"), {"engine.default.model.spikes": gives([])}),
+    "outlier screening": (("clean", "table", "outliers"), {"engine.default.model.spikes": gives([])}),
     "other blocks": (("table",), {"imputation.cohort_draws.prior_variance": gives(0.0)}),
-    "shrinkage by depth": ((*BOTH, "noisy"), {"imputation.calibration.spread.learn_falls": gives(np.zeros(4))}),
-    "rescaling": ((*BOTH, "resampled"), {"imputation.calibration.spread.FACTOR_LIMITS": (1, 1)}),
-    "subject effect": (BOTH, {"imputation.calibration.spread.MOST_SHARED": 0}),
-    "edge artefacts": (("clean", *RIMS), {"imputation.edges.search._rims_of": gives(())}),
+    "shrinkage by depth": (("brain", "table"), {"imputation.calibration.spread.learn_falls": gives(np.zeros(4))}),
+    "rescaling": (SOUND, {"imputation.calibration.spread.FACTOR_LIMITS": (1, 1)}),
+    "subject effect": (SOUND, {"imputation.calibration.spread.MOST_SHARED": 0}),
+    "edge artefacts": (("clean", "brain", *RIMS), {"imputation.edges.search._rims_of": gives(())}),
+    "background": (("brain",), {"imputation.scales.FAINT": 0}),
     "pooled evidence": (("clean", "resampled"), {"imputation.edges.rims.posterior": unpooled}),
     "dropouts": (("unmasked", "unmasked positive"), {"imputation.edges.dropouts.DROP": np.inf}),
     "next shell": (("smoothed positive",), {"imputation.edges.rims.TAIL": np.inf}),
@@ -96,24 +103,29 @@ def prone(group: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.r_[*(rng.permutation(np.flatnonzero(group == g))[: round(len(group) * (1 + 2 * g) / 14)] for g in (0, 1))]
 
 
-def central_box(paths: list[Path]) -> tuple[np.ndarray, np.ndarray]:
-    maps, affine = read_maps(paths)
+def cropped(maps: np.ndarray, affine: np.ndarray, half_sides: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The thinned maps in a box, their affine, and the coordinates of their voxels."""
     xyz = nib.affines.apply_affine(affine, np.moveaxis(np.indices(maps.shape[1:]), 0, -1))
     step = round(4 / nib.affines.voxel_sizes(affine).min())
-    box = ndimage.find_objects((abs(xyz - (0, -18, 18)) < (40, 46, 30)).all(-1).astype(int))[0]
+    box = ndimage.find_objects((abs(xyz - (0, -18, 18)) < half_sides).all(-1).astype(int))[0]
     box = tuple(slice(own.start, own.stop, step) for own in box)
-    return maps[:, *box], nib.Nifti1Image(maps[0], affine).slicer[box].affine
+    return maps[:, *box], nib.Nifti1Image(maps[0], affine).slicer[box].affine, xyz[box]
 
 
 def map_case(name: str, maps: np.ndarray, affine: np.ndarray, rng: np.random.Generator) -> Case:
-    inside, mm, shape = np.isfinite(maps).all(0), nib.affines.voxel_sizes(affine), maps.shape[1:]
+    maps, affine, xyz = cropped(maps, affine, np.inf if name == "brain" else (40, 46, 30))
+    present, mm, shape = np.isfinite(maps), nib.affines.voxel_sizes(affine), maps.shape[1:]
     sd, group = (maps := np.nan_to_num(maps)).std(0), rng.permutation(len(maps)) % 2
-    effect = ndimage.gaussian_filter(EFFECT * sd, 2, mode="nearest")  # so smooth that no pipeline changes it
+    centres, scale = HOLES.get(name, HOLES["clean"])
+    away = np.linalg.norm(xyz[..., None, :] - centres, axis=-1).min(-1)
+    effect = 2 * EFFECT * ndimage.gaussian_filter(sd, 2, mode="nearest") * np.exp(-((away / 15) ** 2))
     truth = maps + np.multiply.outer(group, effect) + 8 * np.median(sd) * name.endswith("positive")
-    xyz, holes = np.moveaxis(np.indices(shape), 0, -1) * mm, np.zeros(maps.shape, bool)
-    for centre in xyz[-1, -1, -1] * np.array([(0.25, 0.75, 0.5), (0.75, 0.25, 0.5), (0.5, 0.5, 1)]):
+    holes = np.zeros(maps.shape, bool)
+    for centre in centres:
         for i in prone(group, rng):
-            holes[i] |= np.linalg.norm(xyz - rng.normal(centre, 4), axis=-1) < rng.uniform(10, 20)
+            holes[i] |= np.linalg.norm(xyz - rng.normal(centre, 4), axis=-1) < scale * rng.uniform(10, 20)
+    inside = present.all(0)
+    scored = inside & (holes.mean(0) < 0.45) & (sd > 0.2 * np.quantile(sd[inside], 0.9) * (name == "brain"))
     given, pair = truth, (truth, truth * ~holes)
     if name == "resampled":
         shifts = rng.uniform(-0.5, 0.5, (len(maps), 3))
@@ -122,15 +134,18 @@ def map_case(name: str, maps: np.ndarray, affine: np.ndarray, rng: np.random.Gen
             for each in pair
         )
     elif name.startswith(("smoothed", "unmasked")):
-        truth, given = (ndimage.gaussian_filter(own, (0, *2.55 / mm), mode="nearest", truncate=2.5) for own in pair)
+        truth, given, effect = (
+            ndimage.gaussian_filter(own, 2.55 / mm, mode="nearest", truncate=2.5, axes=(-3, -2, -1))
+            for own in (*pair, effect)
+        )
         holes = given == 0 if name.startswith("unmasked") else holes
     elif name == "noisy":
         given = truth + 1.7 * sd * np.array(list(map(ndimage.binary_dilation, holes))) * rng.normal(size=maps.shape)
     elif name == "outliers":
         given = truth + 10 * sd * rng.choice([-1, 0, 1], maps.shape, p=[0.001, 0.998, 0.001])
-    arrays = truth, np.where(holes | ~inside, np.nan, given), holes & inside & (holes.mean(0) < 0.45)
+    arrays = truth, np.where(holes | ~(present if name == "brain" else inside), np.nan, given), holes & scored
     truth, given, scored = (own.reshape(len(maps), -1, order="F") for own in arrays)
-    regions = (xyz // 30 @ [1, 10, 100]).ravel("F").astype(int)
+    regions = (xyz // 30 @ [1, 10, 100] + 1000).ravel("F").astype(int)
     return Case(Voxels(shape, affine), truth, given, group, effect.ravel("F"), scored, regions)
 
 
@@ -206,7 +221,7 @@ def one(stage: str, name: str, repeat: int, make: Callable[..., Case], data: tup
 
 def sources(options: argparse.Namespace) -> Iterator[tuple[tuple[str, ...], Callable[..., Case], tuple[Any, ...]]]:
     if options.maps:
-        yield ("clean", "outliers", *RIMS, "unmasked positive"), map_case, central_box(options.maps)
+        yield ("clean", "brain", "outliers", *RIMS, "unmasked positive"), map_case, read_maps(options.maps)
     if options.table:
         table = pd.read_csv(options.table, sep="\t").drop_duplicates("participant_id")
         yield ("table",), table_case, (table.filter(regex=r"_\d+$"),)

@@ -72,7 +72,9 @@ class Completion:
                 truth = cohort_draws.support.forward_cells(given, np.where(depth > 0, np.nan, given))[i, j]
                 draws = cohort_draws.checkpoints.draws(patch.index, run)[:, keep].astype(float)
                 cells = self._cells(patch, run, i, j, depth[i, j], draws)
-                parts.append((*vars(cells).values(), truth, np.full(len(i), run), patch.core[j]))
+                parts.append(
+                    (cells.subject, cells.depth, cells.draws, cells.fit, truth, np.full(len(i), run), patch.core[j])
+                )
         if not sum(len(part[0]) for part in parts):
             return None
         return Withheld(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))

@@ -48,7 +48,16 @@ def test_overreach_is_taken_back_where_it_occurs_and_only_there(rng):
     truth = 5 + departure * ~deep + rng.standard_normal(20_000)
     mean = learn_calibration(cells, truth).mean(cells)
     np.testing.assert_allclose(mean[~deep], cells.draws.mean(0)[~deep])
-    assert np.std((mean - truth)[deep]) < 1.01 * np.std(truth[deep]) < 0.75 * np.std((5 + departure - truth)[deep])
+    # Only the part of a departure beyond one SD is left, whose variance is 0.15 for a standard normal one.
+    assert np.std((mean - truth)[deep]) < 1.02 * 1.17**0.5 < 0.8 * np.std((5 + departure - truth)[deep])
+
+
+def test_bold_predictions_get_wider_intervals_where_they_err_more(rng):
+    base, departure = cells_of(rng, 40_000), rng.choice([0, 3.0], 40_000)
+    cells = replace(base, draws=base.draws - base.draws.mean(0) + departure, fit=np.zeros(40_000))
+    truth = departure + (1 + departure / 3) * rng.standard_normal(40_000)
+    factor = learn_calibration(cells, truth).factor(cells)
+    assert [factor[departure == size].mean() for size in (0, 3)] == pytest.approx([1, 2], rel=0.06)
 
 
 @pytest.mark.parametrize("df", [4, 1000])

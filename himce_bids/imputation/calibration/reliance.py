@@ -1,8 +1,9 @@
 """How far a prediction can be relied on, by its depth in a hole.
 
-A fitted kernel carries the slope at a hole's edge far into it, and in smooth maps farther than is right. So the part
-of each prediction that departs from the cohort's fit is multiplied by a number between 0 and 1, which starts at
-1 and falls with depth. The fit keeps the covariates' effects, as dropping them would bias their tests.
+A fitted kernel carries the slope at a hole's edge far into it, and in smooth maps farther than is right. So each
+prediction is shrunk towards the cohort's fit, by a share that rises with depth. A subject who lies far from the cohort
+mostly does so inside the hole too, so the move is limited to that share of one SD of the draws (Efron and Morris 1972).
+The fit keeps the covariates' effects, as dropping them would bias their tests.
 """
 
 import numpy as np
@@ -13,11 +14,6 @@ from ...runtime.arrays import Array
 KNOTS = np.arange(4)  # curves in depth bend where log2(depth) passes each of these
 # The prior SD of each coefficient of such a curve. Smooth real maps change by about this much per doubling of depth.
 PRIOR_SD = 0.25
-# A cell this many SDs of its draws away from the fit counts no more for being farther.
-FARTHEST = 5
-# Any reliance up to twice the best one beats the fit alone. Subjects far from the cohort lose most by shrinking, and
-# are too few to be learned from, so the learned reliance is raised by this factor.
-ALLOWANCE = 1.3
 
 
 def ramps(depth: Array) -> Array:
@@ -26,17 +22,18 @@ def ramps(depth: Array) -> Array:
 
 
 def reliance(falls: Array, depth: Array) -> Array:
-    return np.clip(ALLOWANCE * (1 - (ramps(depth) * falls).sum(1)), 0, 1)
+    """The share that is kept of a small departure from the fit."""
+    return np.maximum(1 - (ramps(depth) * falls).sum(1), 0)
 
 
 def learn_falls(departure: Array, error: Array, depth: Array, subject: Array) -> Array:
-    """The non-negative falls (knots,) that best fit error = -(ramps @ falls) departure, under their prior.
+    """The non-negative falls (knots,) that best fit error = -(ramps @ falls) clip(departure, -1, 1), under their prior.
 
     `departure` is the prediction minus the fit, and `error` the truth minus the prediction, both in SDs of the
     draws. Cells of one `subject` err together, which sets what each is worth.
     """
-    weight = 1 / np.maximum(np.hypot(departure, departure + error) / FARTHEST, 1)
-    F, y = -(weight * departure)[:, None] * ramps(depth), weight * error
+    weight = 1 / np.maximum(abs(error) / 3, 1)  # an error counts no more for lying beyond three SDs
+    F, y = -(weight * departure.clip(-1, 1))[:, None] * ramps(depth), weight * error
     if not F.any():
         return np.zeros(F.shape[1])
     rest = y - F @ np.linalg.lstsq(F, y)[0]

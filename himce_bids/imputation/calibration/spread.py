@@ -1,7 +1,8 @@
 """How much wider or narrower draws must be, learned from held-out cells.
 
-log(factor) is a curve in the depth of the hole, fitted by penalised quantile regression so that central 90% intervals
-cover their share of the held-out values. With thin evidence the prior wins and the factor stays near 1.
+log(factor) is a curve in the depth of the hole, plus a slope on how far the prediction departs from the cohort's fit.
+It is fitted by penalised quantile regression, so that central 90% intervals cover their share of the held-out values.
+With thin evidence the prior wins and the factor stays near 1.
 
 Errors in a hole also hang together more than the model expects, which matters to the mean of an ROI. So a
 learned share of each cell's variance becomes a random effect that all gaps of a subject have in common.
@@ -11,6 +12,7 @@ by the standard error that the differences between subjects, or between ROIs, gi
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -40,6 +42,19 @@ class Cells:
     draws: Array
     fit: Array
 
+    @cached_property
+    def spread(self) -> Array:
+        return self.draws.std(0, ddof=1)
+
+    @cached_property
+    def departure(self) -> Array:
+        """Of the mean draw from the fit, in SDs of the draws."""
+        return (self.draws.mean(0) - self.fit) / np.where(self.spread > 0, self.spread, np.inf)
+
+    def features(self) -> Array:
+        columns = np.ones(len(self.depth)), ramps(self.depth), np.log1p(self.departure**2) / 2
+        return np.ascontiguousarray(np.column_stack(columns))
+
 
 @dataclass(frozen=True)
 class Calibration:
@@ -53,18 +68,20 @@ class Calibration:
     shared: float = 0.0
 
     def mean(self, cells: Cells) -> Array:
-        return cells.fit + reliance(self.falls, cells.depth) * (cells.draws.mean(0) - cells.fit)
+        return (
+            cells.draws.mean(0) - (1 - reliance(self.falls, cells.depth)) * cells.departure.clip(-1, 1) * cells.spread
+        )
 
     def factor(self, cells: Cells) -> Array:
         # Unlike a matrix product, this sum rounds alike wherever a cell stands in the array.
-        logs = self.coefficients[0] + (ramps(cells.depth) * self.coefficients[1:]).sum(1)
+        logs = (cells.features() * self.coefficients).sum(1)
         return np.clip(np.exp(logs), *FACTOR_LIMITS)
 
     def apply(self, cells: Cells, shifts: Array) -> Array:
         """Calibrated draws (m, cells). `shifts` comes from `subject_shifts`."""
         deviations = cells.draws - cells.draws.mean(0)
         if self.shared:
-            common = cells.draws.std(0, ddof=1) * shifts[:, cells.subject]
+            common = cells.spread * shifts[:, cells.subject]
             deviations = np.sqrt(1 - self.shared) * deviations + np.sqrt(self.shared) * common
         return np.where(cells.depth > 0, self.mean(cells) + self.factor(cells) * deviations, cells.draws)
 
@@ -110,14 +127,14 @@ def learn_shared(calibration: Calibration, cells: Cells, truth: Array, group: Ar
 
 def learn_calibration(cells: Cells, truth: Array) -> Calibration:
     """Fit on held-out cells. Those of one subject err together, which sets what each one is worth."""
-    mean, spread = cells.draws.mean(0), cells.draws.std(0, ddof=1)
-    use, coefficients = spread > 1e-6 * abs(mean), np.zeros(1 + len(KNOTS))
+    mean, spread = cells.draws.mean(0), cells.spread
+    use, coefficients = spread > 1e-6 * abs(mean), np.zeros(2 + len(KNOTS))
     if use.sum() < len(coefficients):
         return Calibration(coefficients, np.zeros(len(KNOTS)))
     depth, subject = cells.depth[use], cells.subject[use]
-    departure, error = (mean - cells.fit)[use] / spread[use], (truth - mean)[use] / spread[use]
+    departure, error = cells.departure[use], (truth - mean)[use] / spread[use]
     falls = learn_falls(departure, error, depth, subject)
-    error += (1 - reliance(falls, depth)) * departure
+    error += (1 - reliance(falls, depth)) * departure.clip(-1, 1)
     needed = np.log(np.maximum(abs(error) / _half_width(len(cells.draws)), 1e-6))
 
     outside, variance = needed > np.quantile(needed, LEVEL), LEVEL * (1 - LEVEL)
@@ -125,7 +142,7 @@ def learn_calibration(cells: Cells, truth: Array) -> Calibration:
     edge = special.ndtri((1 + LEVEL) / 2)
     density = edge * np.sqrt(2 / np.pi) * np.exp(-(edge**2) / 2)  # of log|z| at its quantile
     F, worth, aim = (
-        np.c_[np.ones(len(depth)), ramps(depth)],
+        cells.features()[use],
         density / variance / inflation,
         _aim((inflation - 1) / len(depth)),
     )
