@@ -30,7 +30,7 @@ from himce_bids.cohort.settings import Settings
 from himce_bids.engine.block import design
 from himce_bids.engine.methods import choose_method
 from himce_bids.imputation.calibration.spread import group_means
-from himce_bids.imputation.edges.shrinkage import posterior
+from himce_bids.imputation.edges.judging import posterior
 from himce_bids.imputation.holes import Doubts
 from himce_bids.imputation.impute import Workspace, all_draws, impute_cohort
 from himce_bids.inputs.memory import ArraySpace
@@ -54,7 +54,7 @@ def gives(value: Any) -> Callable[..., Any]:
 
 
 def unpooled(estimates: np.ndarray, errors: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    with mock.patch("himce_bids.imputation.edges.shrinkage.ROUNDS", 1):
+    with mock.patch("himce_bids.imputation.edges.judging.ROUNDS", 1):
         return posterior(estimates, errors, groups)
 
 
@@ -78,9 +78,9 @@ STAGES: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
     "subject effect": (SOUND, {"imputation.calibration.spread.MOST_SHARED": 0}),
     "edge artefacts": (("clean", "brain", *RIMS), {"imputation.edges.search._rims_of": gives(())}),
     "background": (("brain",), {"imputation.scales.FAINT": 0}),
-    "pooled evidence": (("clean", "resampled"), {"imputation.edges.rims.posterior": unpooled}),
+    "pooled evidence": (("clean", "resampled"), {"imputation.edges.judging.posterior": unpooled}),
     "dropouts": (("unmasked", "unmasked positive"), {"imputation.edges.dropouts.DROP": np.inf}),
-    "next shell": (("smoothed positive",), {"imputation.edges.rims.TAIL": np.inf}),
+    "next shell": (("smoothed positive",), {"imputation.edges.judging.TAIL": np.inf}),
     "measurement error": (RIMS, {"imputation.edges.rims.Rim.doubts": gives(Doubts())}),
     "node model": (("connectome",), {"imputation.impute._ends": gives(None)}),
     "slopes by EM": (("connectome",), {"engine.nodes.ROUNDS": 0}),

@@ -60,7 +60,7 @@ def pseudo_missing(
     for _ in range(repeats):
         hidden = seen & (pattern if pattern.ndim else rng.random(values.shape) < pattern)
         if not hidden.any():
-            raise DataError("No observed cell was withheld; hide a larger share.")
+            raise DataError("No observed cell was held out; hide a larger share.")
         repeat_seed = int(rng.integers(2**31))
         draws.append(impute(np.where(hidden, np.nan, values), X, seed=repeat_seed, **settings).completed[:, hidden])
         truths.append(values[hidden])

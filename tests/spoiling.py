@@ -63,4 +63,4 @@ def voxel_lattice(shape):
 
 def search_rims(given):
     Y = given.reshape(len(given), -1)
-    return find_rims(voxel_lattice(given.shape[1:]), len(Y), lambda i: Y[i].copy())
+    return find_rims(voxel_lattice(given.shape[1:]), np.isnan(Y).sum(1), lambda i: Y[i].copy())

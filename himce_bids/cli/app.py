@@ -39,7 +39,7 @@ def build_parser() -> Parser:
         epilog="Options also take underscores. To try the app, run `himce demo OUT_DIR`.",
     )
     add = Options(parser)
-    add.value("bids_dir", "BIDS_DIR", "a BIDS derivative dataset with one map per subject and series", path)
+    add.value("bids_dir", "BIDS_DIR", "a BIDS derivative dataset with one map per subject and type of map", path)
     add.value("output_dir", "OUT_DIR", "the output folder", path)
     add.value("analysis_level", "LEVEL", "participant or group")
     add_running(parser)
@@ -49,13 +49,13 @@ def build_parser() -> Parser:
     parser.add_argument("--bids-exec-spec", action=_Descriptor, nargs=0, help="print the Boutiques descriptor and exit")
 
     add = Options(parser, "which maps")
-    default = "(default: every series of known scalar maps in a shared space)"
+    default = "(default: every type of known scalar maps in a shared space)"
     add.values("--select", "KEY=VALUE", f"entities to match, such as contrast=faces or run=1,2 {default}")
     add.value("--bids-filter-file", "FILE", "JSON file of entities to match")
     add.value(
         "--bids-database-dir", "DIR", "keep pybids's index there, and use it again while the dataset is unchanged"
     )
-    add.values("--join", "ENTITY", "take maps that differ in these entities for one series")
+    add.values("--join", "ENTITY", "take maps that differ in these entities for one type of map")
     add.values("--session-label", "LABEL", "sessions to use")
     add.values("--participant-label", "LABEL", "whose files to write; the model still sees the whole cohort")
     add.values("--exclude-participant", "LABEL", "who is left out of the model and the output")
@@ -67,7 +67,7 @@ def build_parser() -> Parser:
     add.flag("--trust-masks", "use masks even where their names leave it open whose they are")
     choices = "keep them in the files but distrust them (default), replace them too, or trust them unseen"
     add.choice("--rims", "keep replace trust", f"attenuated or noisy values at the edges of gaps: {choices}")
-    add.values("--atlas", "FILE", "label image of ROIs; for GIFTI, one per hemisphere (default: compact patches)")
+    add.values("--atlas", "FILE", "label image of ROIs; for GIFTI, one per hemisphere (default: compact blocks)")
     add.value("--atlas-labels", "FILE", "table of ROI names (default: the one beside the atlas)")
     add.values("--roi", "LABEL", "impute, or test, only these ROIs, by name or number")
     add.values(

@@ -127,7 +127,7 @@ def add_testing(parser: argparse.ArgumentParser) -> Options:
     add.values(
         "--correct-over",
         "WHAT",
-        "one correction for all contrasts, all series, or both",
+        "one correction for all contrasts, all types of map (series), or both",
         choices=("contrasts", "series"),
     )
     add.value("--name", None, "write to group/NAME/, beside other analyses")

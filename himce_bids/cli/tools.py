@@ -55,7 +55,7 @@ def _add_table(command: Parser) -> None:
     add.values("--kind", "COLUMN=KIND", text)
     add.flag("--impute-absent-groups", "also draw a column or a block for a group in which nobody has it")
     add.choice("--missing", "auto nan zero", "whether a zero is a gap (default: auto, by the kind of measure)")
-    add.choice("--decimal", ". ,", "the decimal mark, where the table leaves it in doubt", metavar="MARK")
+    add.choice("--decimal", ". ,", "the decimal mark, where the table is ambiguous", metavar="MARK")
     add.values("--exclude-participant", "LABEL", "who is left out of the model and the output")
     add_running(command)
     add_imputing(command)
@@ -84,8 +84,8 @@ def _add_export(command: Parser) -> None:
     add.value("output_dir", "OUT_DIR", "a full or compact output of himce-bids", path)
     add.value("destination", "DEST", "a new folder", path)
     add.values("--imputations", "NUMBER", "which to write, from 1 (default: all)", int, default=[])
-    add.values("--select", "KEY=VALUE", "entities of the series to write (default: all)", default=[])
-    add.flag("--stack", "one 4D file per series, in the order of DEST/participants.tsv")
+    add.values("--select", "KEY=VALUE", "entities of the maps to write (default: all)", default=[])
+    add.flag("--stack", "one 4D file per type of map, in the order of DEST/participants.tsv")
     add.flag(
         "--positive-definite", "raise the negative eigenvalues of matrices, which changes all of their edges a little"
     )

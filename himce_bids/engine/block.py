@@ -86,7 +86,7 @@ class Block:
     X : (n, k) design of full rank, intercept included.
     axes : per factor of a separable kernel, the columns' coordinates (p, d) or unordered labels (p,).
     scales : (n,) relative noise level of each subject.
-    loadings : (n, q) subject scores whose coefficients have a unit prior, unlike those of X.
+    loadings : (n, q) scores of a table's other blocks, whose coefficients have a unit prior, unlike those of X.
     basis : (p, b) temporal basis functions that span the mean at each place of the first axis.
     settled : (p,) columns whose gaps a neighbouring block has already drawn.
     settled_draws : (chains, cells) those draws, in row-major order of the gaps.

@@ -25,7 +25,7 @@ def familywise_concerns(analysis: GroupAnalysis, name: str, permuted: Permuted) 
             else "Raise --permutations"
         )
         concerns.append(
-            f"With {count} shuffles, no familywise p of {name} can reach {analysis.options.alpha:g}. {cause}."
+            f"With {count} null maps, no familywise p of {name} can reach {analysis.options.alpha:g}. {cause}."
         )
     if permuted.variance_ratio > UNEQUAL_VARIANCE and not permuted.shuffles.flips:
         concerns.append(

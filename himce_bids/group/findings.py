@@ -45,12 +45,12 @@ def _rim_concerns(analysis: GroupAnalysis, name: str, risk: Array, passed: Array
     if risk.sum() < FEWEST_AT_RISK and not (risk & passed).any():
         return []
     remedy = (
-        "Too few subjects are sound there to replace them; leave those places out with --mask at the participant level"
+        "Too few subjects are unaffected to replace them; leave those places out with --mask at the participant level"
         if analysis.sample.rims == "replace"
         else f"To mend this, run: {rerun(analysis.sample.command, '--rims', 'replace')}"
     )
     return [
-        f"Spoiled values beside gaps can bias the test of {name} at {risk.sum():,} "
+        f"Attenuated or noisy values beside gaps can bias the test of {name} at {risk.sum():,} "
         f"{PLURAL[analysis.sample.space.unit]}, {(risk & passed).sum():,} of which pass FDR. The map desc-rimrisk "
         f"marks them. {remedy}"
     ]
@@ -191,7 +191,7 @@ def _statement(analysis: GroupAnalysis, passed: Array, recovered: Array, tables:
     )
     if analysis.options.shift and count:
         survivors = (tables["results"] if clusters is None else clusters)["survives"].sum()
-        text += f" {survivors:,} of {'them' if clusters is None else 'the clusters'} survive every shift."
+        text += f" {survivors:,} of {'them' if clusters is None else 'the clusters'} are robust to every shift."
     return text
 
 

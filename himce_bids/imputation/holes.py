@@ -15,7 +15,6 @@ from ..spaces.geometry import Geometry, distinct
 # Rehearsals go on until this many subjects have borrowed a hole. Each lends to a third of the cohort at
 # most, so that the cohort stays much as it is. Coverage varies by about 0.1 between subjects, so 24 measure it to 0.02.
 BORROWERS = 24
-MOST_BORROWERS = 48
 # Column numbers -> a value for each subject there (n, len(columns)).
 Table = Callable[[Array], Array]
 
@@ -125,7 +124,7 @@ def borrow_holes(
     members = np.argsort(subjects := np.arange(len(wanted)) if subjects is None else subjects, kind="stable")
     visits = np.split(members, np.flatnonzero(np.diff(subjects[members])) + 1)
     n, lenders = len(visits), [who for who, own in enumerate(visits) if any(len(wanted[i]) for i in own)]
-    size = min(ceil(n / 3), MOST_BORROWERS)
+    size = min(ceil(n / 3), 2 * BORROWERS)
     rounds = min(ceil(BORROWERS / size), 3)
     order = np.resize(rng.permutation(n), rounds * size)
     queue: list[int] = []

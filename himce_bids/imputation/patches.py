@@ -5,6 +5,7 @@ from math import ceil
 
 import numpy as np
 
+from ..engine.default.model import AMPLE_ROWS
 from ..runtime.arrays import Array
 from ..spaces.geometry import REACH, Geometry, Repeated, distinct
 from .holes import Holes
@@ -21,8 +22,6 @@ CUT_POWER = 1.15
 # A column's chance to be in a halo falls with these powers of its distance, and of the share that lacks it.
 # Columns in a shell grow with its radius squared, so a power above 3 keeps most of the sample near.
 DISTANCE_POWER, COVERAGE_POWER = 3.5, 6
-# So many subjects are enough to say where a halo is needed.
-HALO_SUBJECTS = 128
 # The greatest extent, in steps, of a parcel: about that of an atlas ROI, or of a hole.
 PARCEL = 20
 
@@ -76,7 +75,7 @@ def _cores(columns: Array, geometry: Geometry) -> list[Array]:
 
 def _lacking(holes: Holes) -> Array:
     """A mask (p, subjects) of the gaps of evenly spaced subjects."""
-    subjects = np.unique(np.linspace(0, len(holes.rows) - 1, HALO_SUBJECTS).round().astype(int))
+    subjects = np.unique(np.linspace(0, len(holes.rows) - 1, AMPLE_ROWS).round().astype(int))
     lacking = np.zeros((holes.p, len(subjects)), bool)
     for at, i in enumerate(subjects):
         lacking[holes.rows[i], at] = True

@@ -14,10 +14,9 @@ from .patches import PARCEL, Patch, pieces, plan_patches
 
 # Calibration rescales draws around their mean, which needs this many even when fewer are kept.
 CHAINS = 20
-# With this many, a subject's scale has a sampling error of a few percent, even in smooth maps.
-PROFILE_COLUMNS = 4000
-# Cohorts of thousands take fewer, to bound the memory. With the fewest, that error is about 5%.
-PROFILE_CELLS, FEWEST_PROFILE_COLUMNS = 4_000_000, 500
+# A subject's scale is estimated on so many columns, with an error of a few percent even in smooth maps. Cohorts of
+# thousands take fewer, down to a patch's, to keep within so many values.
+SAMPLED_COLUMNS, SAMPLED_CELLS = 4000, 4_000_000
 # Calibration's precision is set by the number of borrowed holes, not by their size. So where the rehearsals would
 # withhold more cells than this, in the atlas or outside it, each takes only some of the parcels, but at least a tenth.
 REHEARSED_CELLS, LEAST_REHEARSED = 20_000, 0.1
@@ -33,7 +32,7 @@ class Plan:
     Run 0 is the cohort as it is; the others are rehearsals. `wanted` holds, per subject, the gaps that are
     to be imputed: all, by default. Draws are kept within `bounds` (2, p). With `across_regions`, the
     regions serve only for reporting. Columns with `ends` (2, p) are edges, which are imputed by nodes.
-    No patch or halo leaves its one of a table's `blocks` (p,).
+    No patch or halo leaves its one of a table's `blocks` (p,). Only a brain map, `is_map`, has a faint background.
     """
 
     def __init__(
@@ -81,7 +80,7 @@ class Plan:
         self.runs: list[Holes | Rehearsal] = [holes, *self.rehearsals]
         chains = max(settings.m, CHAINS) if settings.method.is_default else settings.m
         self.chains = [chains] + [CHAINS] * (len(self.runs) - 1)
-        sampled = np.clip(PROFILE_CELLS // n, FEWEST_PROFILE_COLUMNS, PROFILE_COLUMNS)
+        sampled = np.clip(SAMPLED_CELLS // n, PATCH_COLUMNS, SAMPLED_COLUMNS)
         self.sample = np.sort(np.random.default_rng(0).permutation(p)[:sampled])
 
     @cached_property

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ..imputation.calibration.spread import GROUP_CELLS
+from ..imputation.edges.dropouts import LEAST_SIGNAL
 from ..imputation.edges.evidence import DEPTHS
-from ..imputation.edges.rims import DILUTED, LEAST_SIGNAL, NOISY, Rim
+from ..imputation.edges.judging import DILUTED, NOISY, PRESUMED
+from ..imputation.edges.rims import Rim
 
 # Mean draws are far from the cohort beyond these root mean squares, in SDs: over one ROI-sized part of a gap, and
 # over all gaps of enough subjects. On sound real maps these reached 3.3 and 1.0; beside trusted rims, 6 and 2.7.
@@ -16,13 +18,15 @@ FAR, FAR_OVERALL, ENOUGH_SUBJECTS = 4.0, 1.6, 5
 # The verdict fails if this share of the imputed values is far. A large cohort always has some extreme subject.
 FAR_SHARE = 0.01
 SHOWN_LAYERS = 5
+# What readers see for the stored kinds.
+KIND_WORDS = {DILUTED: "attenuated", NOISY: "noisy", PRESUMED: "assumed", "sound": "unaffected"}
 
 
 def _cause(rim: Rim) -> str:
     if rim.kind == NOISY:
         return "low signal beside the gap, as susceptibility dropout leaves it"
     if rim.kind != DILUTED:
-        return "unknown for want of subjects to compare with, but presumed from the rest of the cohort"
+        return "unknown for want of subjects to compare with, but assumed from the rest of the cohort"
     if rim.signal[0] < LEAST_SIGNAL / 2:
         return "zeros were smoothed into the map, and it was not masked again"
     return (

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ..imputation.edges.rims import DILUTED, NOISY
+from ..imputation.edges.judging import DILUTED, NOISY
 from ..runtime.errors import some
 from ..spaces.space import PLURAL
 from .evidence import EVERYWHERE, FEWEST_BORROWERS, FEWEST_WITHHELD, LARGEST_ERROR, LEAST_COVERAGE
+from .rims import KIND_WORDS
 
 # The share of spoiled values that may serve as predictors before the verdict says so.
 NEEDED_RIMS = 0.1
@@ -39,7 +40,7 @@ def _far_draws(summary: dict[str, Any]) -> Concern:
     )
     return Concern(
         f"{found} from what other subjects have at the same {PLURAL[summary['unit']]}.",
-        "Spoiled rims are the usual cause: run again without --rims trust."
+        "Artefacts beside the gaps are the usual cause: run again without --rims trust."
         if trusted
         else "Look for artefacts beside those gaps, and mask them or leave the subjects out.",
     )
@@ -50,7 +51,7 @@ def _rim_cautions(rims: dict[str, Any] | None) -> Iterator[Concern]:
         return
     if rims["gapped"] and not rims["examined"]:
         yield Concern(
-            "The rims of the gaps could not be examined: too few subjects have data well beyond them.",
+            "The edges of the gaps could not be examined: too few subjects have data well beyond them.",
             "Look at the most affected subjects for values that fade towards a gap, and mask those values.",
         )
     needed = 1 - rims["set_aside"] / max(rims["values"], 1)
@@ -62,21 +63,21 @@ def _rim_cautions(rims: dict[str, Any] | None) -> Iterator[Concern]:
         )
     if rims["affected"] and needed > NEEDED_RIMS:
         yield Concern(
-            f"{needed:.0%} of the spoiled values lie where too few other subjects are sound, so they were neither "
-            "set aside nor replaced. Imputations beside them are less sure than the checks show.",
+            f"{needed:.0%} of the affected values lie where too few subjects are unaffected, so they were neither "
+            "treated as missing nor replaced. Imputations beside them are less sure than the checks show.",
             "A --mask that ends further inside the brain leaves them out.",
         )
 
 
 def _kinds(rims: dict[str, Any]) -> str:
-    return " or ".join(kind for kind in (DILUTED, NOISY) if kind in rims["kinds"]) or "spoiled"
+    return " or ".join(KIND_WORDS[kind] for kind in (DILUTED, NOISY) if kind in rims["kinds"]) or "artefactual"
 
 
 def _spoiled_rims(rims: dict[str, Any]) -> str:
     affected, throughout, rows = rims["affected"], rims["throughout"], rims["rows"]
     who = f"1 {rows[:-1]} has" if affected == 1 else f"{affected:,} {rows} have"
     extent = {0: "along a part", affected: "along most"}.get(throughout, f"{throughout:,} of them along most")
-    return f"{who} {_kinds(rims)} values beside gaps, {extent} of the rim."
+    return f"{who} {_kinds(rims)} values beside gaps, {extent} of their edges."
 
 
 def _faults(summary: dict[str, Any], tables: dict[str, pd.DataFrame]) -> Iterator[Concern]:
@@ -94,7 +95,7 @@ def _faults(summary: dict[str, Any], tables: dict[str, pd.DataFrame]) -> Iterato
         worst = min(scores, overall, key=lambda row: row["cov90"])
         if worst["cov90"] < LEAST_COVERAGE:
             yield Concern(
-                f"The intervals are too narrow: 90% intervals held only {worst['cov90']:.0%} of withheld "
+                f"The intervals are too narrow: 90% intervals covered only {worst['cov90']:.0%} of held-out "
                 f"values{where(worst)}, so tests at imputed locations may be too liberal.",
                 "Leave out subjects who are flagged as noisy, or try --transform normal-scores."
                 if summary["calibration"] or summary["by_nodes"]
@@ -110,7 +111,7 @@ def _score_cautions(summary: dict[str, Any], tables: dict[str, pd.DataFrame]) ->
         or not scores["cov90_se"] <= LARGEST_ERROR
     ):
         yield Concern(
-            f"The evidence is thin ({scores['withheld']:,} withheld values from {scores['borrowers']} "
+            f"The evidence is thin ({scores['withheld']:,} held-out values from {scores['borrowers']} "
             "subjects), so the true coverage may differ much from this estimate.",
             TENTATIVE,
         )
@@ -127,7 +128,7 @@ def _score_cautions(summary: dict[str, Any], tables: dict[str, pd.DataFrame]) ->
     if scores["roi_means"] >= 20 and scores["roi_mean_cov90"] < 0.8:
         yield Concern(
             f"For {'node strengths' if summary['by_nodes'] else 'means over the gaps of an ROI'}, 90% intervals "
-            f"held only {scores['roi_mean_cov90']:.0%}.",
+            f"covered only {scores['roi_mean_cov90']:.0%}.",
             "Do not rely on the p values of ROIs that are largely imputed.",
         )
     narrow = [
@@ -150,7 +151,7 @@ def _score_cautions(summary: dict[str, Any], tables: dict[str, pd.DataFrame]) ->
 
 def _cautions(summary: dict[str, Any], tables: dict[str, pd.DataFrame]) -> Iterator[Concern]:
     if summary["validation"] is None:
-        yield Concern("Too few observed values could be withheld, so accuracy and coverage are unchecked.", TENTATIVE)
+        yield Concern("Too few observed values could be held out, so accuracy and coverage are unchecked.", TENTATIVE)
     else:
         yield from _score_cautions(summary, tables)
     if summary["far_draws"] and summary["far_draws"]["subjects"] and not summary["far_draws"]["failed"]:
@@ -203,7 +204,7 @@ def verdict(summary: dict[str, Any], tables: dict[str, pd.DataFrame]) -> dict[st
         statement += f" {replaced:,} {_kinds(summary['rims'])} values beside gaps were replaced."
     if scores:
         statement += (
-            f" Observed values{where(scores)} were withheld in the shape of the real gaps: 90% intervals held "
+            f" Observed values{where(scores)} were held out in the shape of the real gaps: 90% intervals covered "
             f"{scores['cov90']:.0%} of them, and the error was {scores['rmse'] / scores['rmse_mean_fill']:.2f} times "
             "that of filling in the mean."
         )

@@ -57,7 +57,7 @@ def score_demo(cohort: Simulated, results: Path, m: int) -> str:
     scores = score((draws / spread)[:, filled], (truth / spread)[filled])
     simple = np.sqrt(np.mean(((mean - truth) / spread)[filled] ** 2))
     return (
-        f"Against the truth that the simulation withheld ({filled.sum():,} values):\n"
+        f"Against the truth that the simulation hid ({filled.sum():,} values):\n"
         f"  RMSE {scores['rmse']:.2f} voxel SDs (voxel-mean filling: {simple:.2f})\n"
-        f"  50/90/95% intervals held {scores['cov50']:.1%}, {scores['cov90']:.1%} and {scores['cov95']:.1%}"
+        f"  50/90/95% intervals covered {scores['cov50']:.1%}, {scores['cov90']:.1%} and {scores['cov95']:.1%}"
     )

@@ -41,7 +41,7 @@ def test_sound_rims_lose_nothing(tmp_path, rng, app):
         errors.append((draws.mean(0) - truth)[holes].std())
     assert (draws[:, ~holes] == truth[~holes]).all() and errors[1] < 1.02 * errors[0]
     assert summary(tmp_path / "replace")["verdict"]["level"] != "bad"
-    assert "None was spoiled" in (tmp_path / "replace/report.html").read_text()
+    assert "None was affected" in (tmp_path / "replace/report.html").read_text()
 
 
 def test_surfaces_have_rims_too(tmp_path, rng, app):

@@ -6,8 +6,8 @@ import spoiling
 from scipy import ndimage, stats
 from spoiling import search_rims, voxel_lattice
 
+from himce_bids.imputation.edges.judging import EFFECTS, posterior
 from himce_bids.imputation.edges.rims import UNEXAMINED, set_aside
-from himce_bids.imputation.edges.shrinkage import EFFECTS, posterior
 from himce_bids.imputation.holes import Holes, borrow_holes
 
 

@@ -1,9 +1,13 @@
+from types import SimpleNamespace
+
 import numpy as np
+import pandas as pd
 import pytest
 from monte_carlo import FALSE_ALARM, z_limit
 from scipy import stats
 
 from himce_bids import diagnostics
+from himce_bids.qc.summary import _associations
 
 
 def test_calibrated_draws_score_as_theory_says(rng):
@@ -44,3 +48,12 @@ def test_pseudo_missing_takes_a_mask_and_skips_real_gaps(rng):
     Y, hide = rng.standard_normal((20, 4)), np.zeros((20, 4), bool)
     Y[0, 0], hide[:3, 0] = np.nan, True
     assert np.array_equal(diagnostics.pseudo_missing(Y, hide=hide, repeats=1).truth, Y[1:3, 0])
+
+
+def test_rank_tests_of_missingness_equal_scipys(rng):
+    people = pd.DataFrame({"age": rng.integers(20, 30, 40) * 1.0, "site": rng.choice(list("abc"), 40)})
+    share = (rng.random(40) + 0.05 * people["age"] + 0.3 * (people["site"] == "a")).round(1).to_numpy()
+    cohort = SimpleNamespace(participants=SimpleNamespace(frame=people), covariates=[])
+    found = _associations(cohort, SimpleNamespace(subjects=people.index), share).set_index("covariate")["p"]
+    assert found["age"] == pytest.approx(stats.spearmanr(people["age"], share).pvalue)
+    assert found["site"] == pytest.approx(stats.kruskal(*(share[people["site"] == own] for own in "abc")).pvalue)

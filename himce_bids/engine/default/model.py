@@ -11,7 +11,7 @@ from .sampler import Sampler, Sweep
 from .screening import spikes
 from .target import Target
 
-# So many rows fix a block's mean and hyperparameters well, however many others there are.
+# So many rows fix a block's mean, hyperparameters and pattern of gaps well, however many others there are.
 AMPLE_ROWS = 100
 
 

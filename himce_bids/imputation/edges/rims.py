@@ -21,37 +21,23 @@ from .evidence import (
     EDGES,
     FARTHEST,
     FEWEST_CONTROLS,
-    LEVEL,
-    LOSS,
-    ROUGHNESS,
     SOUND_DEPTH,
-    SPOKE,
     layer_of,
     spokes,
     weigh,
 )
-from .shrinkage import EFFECTS, posterior
+from .judging import DILUTED, PRESUMED, describe, judge
 
 # A zone holds about one susceptibility hole.
 ZONE_MM = 64
 # Controls per subject. With 24, their mean adds 4% to the variance of a comparison.
 PANEL = 24
-# The least loss or roughness that spoils a layer. In holes cut from real maps, a loss of 0.7 lowered 90% coverage by
-# 16 points.
-HARMFUL = 0.3
-# Under a half: a missed rim makes intervals too narrow, whereas a false alarm only makes them wider.
-SURE = 0.25
-# After a loss of this many times the harmful one, the next layer is spoiled too: smoothing leaves a trace there that
-# is too faint to see and, in a positive map, enough to bias the whole hole.
-TAIL = 10
 # Stands for none where losses and noise are interpolated on the log scale.
 LEAST_LOSS = 0.0005
 # A layer's error is measured against the next layers, which err too, and its worst cells have more than its mean.
 MARGIN = 2.5
 # Depths are ranked in classes that tell a voxel's face, edge and corner neighbours apart.
 CLASSES_PER_STEP = 2.5
-# A rim without evidence of its own is presumed to be spoiled if most others are.
-DILUTED, NOISY, PRESUMED = "diluted", "noisy", "presumed"
 
 # Calls a function on each item, perhaps in threads, and yields the results in order.
 InOrder = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
@@ -88,7 +74,7 @@ class Rim:
     @property
     def reach(self) -> int:
         """The number of layers that hold nine in ten of the spoiled cells."""
-        return int(np.quantile(layer_of(self.depths), 0.9, method="higher")) if len(self.depths) else 0
+        return int(np.quantile(np.maximum(layer_of(self.depths), 1), 0.9, method="higher")) if len(self.depths) else 0
 
     def doubts(self) -> Doubts:
         """How wrong the cells that are set aside may be, once corrected. Those beyond correction are not read."""
@@ -100,45 +86,8 @@ class Rim:
         return np.maximum(1 + LEAST_LOSS - self.lost, LEAST_SIGNAL)
 
 
-_NO_VALUES, _UNKNOWN = np.empty(0, "f4"), np.full(len(DEPTHS), np.nan)
-UNEXAMINED = Rim(np.empty(0, np.int32), *[_NO_VALUES] * 3, np.empty(0, bool), 0.0, PRESUMED, _UNKNOWN, _UNKNOWN)  # type: ignore[call-arg, arg-type]
-
-
-def _judge(statistics: Array, errors: Array, shares: Array, groups: Array) -> tuple[Array, Array, Array]:
-    """From the evidence (3, units, layers): each unit's number of spoiled layers, and their loss and added noise.
-
-    A layer is judged only among the units whose last one was spoiled.
-    """
-    reach, going, carried = np.zeros(errors.shape[1], int), np.arange(errors.shape[1]), np.False_
-    fall, loss, roughness = np.zeros((3, *errors.shape[1:]))
-    for layer in range(len(DEPTHS)):
-        signed = statistics[:, going, layer] * [[-1], [1], [1]]
-        chances = np.array(
-            [posterior(*own, groups[:, going]) for own in zip(signed, errors[:, going, layer], strict=True)]
-        )
-        above = chances @ (EFFECTS[:, None] > [HARMFUL, TAIL * HARMFUL, -np.log(LEAST_SIGNAL)])
-        # Amplitudes vary much by nature, so they count only in a taper so steep that prediction follows it.
-        gross = np.maximum(above[LOSS, :, 1], above[LEVEL, :, 2]) > 0.5
-        harmful = np.maximum(above[LOSS, :, 0], above[ROUGHNESS, :, 0])
-        spoiled = carried | gross | (harmful > np.where(np.isfinite(errors[0, going, layer]), SURE, 0.5))
-        fall[going, layer], loss[going, layer], roughness[going, layer] = chances @ EFFECTS
-        going, carried = going[spoiled], gross[spoiled]
-        reach[going] += 1
-        if not len(going):
-            break
-    # Amplitudes show a wide taper. Predictions show about half of a narrow one, as deeper cells have lost some too.
-    shares = np.where(shares > 0, shares, np.median(shares[shares > 0]) if shares.any() else 0)
-    loss *= loss > np.expm1(roughness) / 2  # noise in the predictors looks like a loss
-    lost = np.maximum(1 - np.exp(-_from_sound(fall, reach)), np.minimum(2 * loss * shares, 1 - LEAST_SIGNAL))
-    return reach, lost, np.sqrt(np.expm1(2 * np.minimum(roughness, 5)))
-
-
-def _from_sound(fall: Array, reach: Array | int) -> Array:
-    """Each fall in log amplitude (..., layers) is relative to the end of its spoke, which may be diluted itself."""
-    for layer, outer in reversed(list(enumerate(np.searchsorted(DEPTHS, DEPTHS + SPOKE - 1)))):
-        if outer < len(DEPTHS):
-            fall[..., layer] += np.fmax(fall[..., outer], 0) * (outer < reach)
-    return fall
+_NONE, _UNKNOWN = np.empty(0, "f4"), np.full(len(DEPTHS), np.nan)
+UNEXAMINED = Rim(np.empty(0, np.int32), _NONE, _NONE, _NONE, np.empty(0, bool), 0.0, PRESUMED, _UNKNOWN, _UNKNOWN)
 
 
 def _between_layers(values: Array, unit: Array, depths: Array) -> Array:
@@ -148,22 +97,11 @@ def _between_layers(values: Array, unit: Array, depths: Array) -> Array:
     return np.exp(before + part * (after - before)).astype("f4")
 
 
-def _describe(statistics: Array, errors: Array, reach: int) -> tuple[str, Array, Array]:
-    """A rim's kind, signal and noise for the report, from the evidence (3, units, layers) of its zones."""
-    weights = errors**-2.0
-    with np.errstate(divide="ignore", invalid="ignore"):
-        means = (statistics * weights).sum(1) / weights.sum(1)
-    signal, noise, loss = np.exp(-_from_sound(-means[LEVEL], reach)), np.exp(means[ROUGHNESS]), means[LOSS, 0]
-    # Uneven dilution is rough too, and noise in a predictor looks like a loss; the amplitude tells them apart.
-    diluted = signal[0] < LEAST_SIGNAL or means[ROUGHNESS, 0] < HARMFUL or (loss > (noise[0] - 1) / 2 and signal[0] < 1)
-    return PRESUMED if np.isnan(loss) else DILUTED if diluted else NOISY, signal, noise
-
-
 def find_rims(
-    terrain: Terrain, n: int, read: Callable[[int], Array], each: InOrder = map, spill: Spill = IN_MEMORY
+    terrain: Terrain, gaps: Sequence[int], read: Callable[[int], Array], each: InOrder = map, spill: Spill = IN_MEMORY
 ) -> Sequence[Rim]:
-    """`read(i)` gives subject i's values (p,) on the terrain, with NaN in its gaps."""
-    members = np.argsort(list(each(lambda i: np.isnan(read(i)).sum(), range(n))), kind="stable")[:PANEL]
+    """`read(i)` gives subject i's values (p,) on the terrain, with NaN in its `gaps[i]` gaps."""
+    n, members = len(gaps), np.argsort(gaps, kind="stable")[:PANEL]
     panel = np.array(list(each(read, members)))
     dropouts, zones = Dropouts(panel, terrain), np.zeros(len(terrain.layout), np.int32)
     for number, piece in enumerate(pieces(np.arange(len(zones)), terrain.layout, max(ZONE_MM / terrain.step, PARCEL))):
@@ -173,9 +111,9 @@ def find_rims(
 
     def depth_of(values: Array, dropped: Array, limit: float) -> Array:
         """Steps from the gaps and dropouts."""
-        gaps = np.isnan(values)
-        gaps[dropped] = True
-        return terrain.steps_from(gaps, int(limit) + 1) if gaps.any() else np.full(len(gaps), FARTHEST + 1, "f4")
+        sources = np.isnan(values)
+        sources[dropped] = True
+        return terrain.steps_from(sources, int(limit) + 1) if sources.any() else np.full(len(values), FARTHEST, "f4")
 
     for row, depth in zip(panel, each(lambda row: depth_of(row, dropouts.of(row), SOUND_DEPTH), panel), strict=True):
         row[depth <= SOUND_DEPTH] = np.nan
@@ -197,15 +135,20 @@ def find_rims(
         )
 
     examined = spill.shelf(each(examine, range(n)))
-    statistics, errors, (shares,) = (np.hstack([own[at] for own in examined]) for at in (2, 3, 4))
     counts = [len(own[1]) for own in examined]
+    if not any(counts):
+        return [UNEXAMINED] * n
+    statistics, errors, (shares,) = (np.hstack([own[at] for own in examined]) for at in (2, 3, 4))
     groups = np.array([np.repeat(range(n), counts), np.concatenate([own[1] for own in examined])])
-    (reach, lost, added), firsts = _judge(statistics, errors, shares, groups), np.cumsum([0, *counts])
+    # The priors gain nothing from more units than these, and their memory grows with them.
+    parts = np.array_split(np.arange(sum(counts)), sum(counts) // 20_000 + 1)
+    judged = (judge(statistics[:, own], errors[:, own], shares[own], groups[:, own]) for own in parts)
+    (reach, lost, added), firsts = map(np.concatenate, zip(*judged, strict=True)), np.cumsum([0, *counts])
 
     def rim(i: int) -> Rim:
         (dropped, own, *_), units = examined[i], np.arange(*firsts[i : i + 2])
         if not len(dropped) and not reach[units].any():
-            kind, signal, noise = _describe(statistics[:, units], errors[:, units], 0)
+            kind, signal, noise = describe(statistics[:, units], errors[:, units], 0)
             return replace(UNEXAMINED, kind=kind, signal=signal, noise=noise)
         farthest, unit = np.zeros(zones.max() + 1), np.zeros(zones.max() + 1, int)
         farthest[own], unit[own] = EDGES[reach[units]], units
@@ -213,6 +156,7 @@ def find_rims(
         first = (depth > 0) & (depth <= EDGES[1])
         cells = distinct(np.r_[np.flatnonzero((depth > 0) & (depth <= farthest[zones])), dropped]).astype(np.int32)
         depths, unit, units = depth[cells], unit[zones[cells]], units[reach[units] > 0]
+        kind, signal, noise = describe(statistics[:, units], errors[:, units], reach[units].max(initial=0))
         return Rim(
             cells,
             depths,
@@ -220,7 +164,9 @@ def find_rims(
             _between_layers(added, unit, depths),
             np.ones(len(cells), bool),
             first[cells].sum() / max(first.sum(), 1),
-            *_describe(statistics[:, units], errors[:, units], reach[units].max(initial=0)),
+            DILUTED if len(dropped) and kind == PRESUMED else kind,
+            signal,
+            noise,
         )
 
     return spill.shelf(each(rim, range(n)))

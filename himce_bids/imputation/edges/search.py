@@ -16,7 +16,8 @@ from ...runtime.threads import in_threads
 from ...spaces.geometry import distinct
 from ...spaces.space import BrainSpace
 from ..holes import Doubts
-from .rims import PRESUMED, UNEXAMINED, Rim, find_rims, set_aside
+from .judging import PRESUMED
+from .rims import UNEXAMINED, Rim, find_rims, set_aside
 
 # An edge that nearly everyone shares is no gap: there is nobody to compare with, and nothing to impute beyond it.
 LEAST_SHARE = 0.1
@@ -36,7 +37,8 @@ def _rims_of(cohort: Cohort, part: Measure, spill: Spill, threads: int) -> Seque
     def read(i: int) -> Array:
         return np.where(part.seen(subjects[i]), part.values(subjects[i]), np.nan)[domain]
 
-    found = find_rims(cohort.space.geometry(domain), len(subjects), read, partial(in_threads, threads=threads), spill)
+    gaps = [int(np.count_nonzero(~part.seen(subject)[domain])) for subject in subjects]
+    found = find_rims(cohort.space.geometry(domain), gaps, read, partial(in_threads, threads=threads), spill)
     modelled = np.isin(domain, part.locations, kind="table")
     rims = spill.shelf(rim.select(modelled, domain) for rim in found)
     floor = max(cohort.floor + 2, ceil(KEPT_SHARE * len(subjects)))
@@ -50,7 +52,7 @@ class Screened:
         self._target = self.measure.reasons[self.measure.locations] == Reason.IMPUTED
         self._rims: Sequence[Rim] = ()
         if cohort.rims in ("keep", "replace"):
-            with progress("Examining the rims of gaps", 0):
+            with progress("Examining the edges of gaps", 0):
                 self._rims = _rims_of(cohort, self.measure, spill, threads)
 
     def rim(self, subject: str) -> Rim:

@@ -169,7 +169,7 @@ class Dataset:
             )
         if (inputs.joint_sessions or inputs.impute_absent_sessions) and not any(series.sessions for series in chosen):
             raise UsageError(
-                "--joint-sessions needs the same series in at least two sessions; found only "
+                "--joint-sessions needs the same type of map in at least two sessions; found only "
                 f"{some(own.name for own in chosen)}. Remove the flag, or widen the selection."
                 if joint
                 else "--impute-absent-sessions needs --joint-sessions, or (1 | subject) in --model."
@@ -179,8 +179,8 @@ class Dataset:
             few = some((f"{series.name} has {len(series.maps)} subjects" for series in small), 4)
             few += f", and imputation needs at least {limits.OBSERVED}"
             if not large:
-                raise DataError(f"{few}. Choose another series with --select, or add subjects.")
-            self.events.warn(f"{few}. Such series were skipped.")
+                raise DataError(f"{few}. Choose other maps with --select, or add subjects.")
+            self.events.warn(f"{few}. Such maps were skipped.")
         for series in large:
             if len(series.maps) > limits.SUBJECTS:
                 raise DataError(f"{series.name} has more than the limit of {limits.SUBJECTS:,} subjects. Split it.")

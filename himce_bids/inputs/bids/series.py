@@ -171,7 +171,7 @@ def _name_all(chosen: list[Series]) -> list[Series]:
         details = [detail + (counts[label.lower()] > 1) for detail, label in zip(details, names, strict=True)]
     names = [name(series, detail) for series, detail in zip(chosen, details, strict=True)]
     if len(set(names)) < len(names):
-        raise DataError(f"Two series differ only in punctuation: {some(names)}. Pick one with --select.")
+        raise DataError(f"Two types of map differ only in punctuation: {some(names)}. Pick one with --select.")
     return [replace(series, name=label) for series, label in zip(chosen, names, strict=True)]
 
 
@@ -183,7 +183,7 @@ def _images_first(chosen: list[Series], events: Events) -> list[Series]:
     if images and sheets:
         first = sheets[0].first
         text = (
-            f"There are also {len(sheets)} series of matrices or parcels. To impute them, use another output folder "
+            f"There are also {len(sheets)} types of matrices or parcels. To impute them, use another output folder "
             f"and --select extension={first.extension}, or narrower, such as suffix={first.entities['suffix']}."
         )
         events.note(text)
@@ -228,7 +228,7 @@ def select_series(
         if not found:
             raise NothingMatched(f"{root} has no maps, matrices or parcel tables of subjects (sub-*).{hint}")
         raise NothingMatched(
-            f"No series of scalar maps in {root} matches.{hint} Choose among these with --select KEY=VALUE:{listing}"
+            f"No usable scalar maps in {root} matches.{hint} Choose among these with --select KEY=VALUE:{listing}"
         )
     picked = set(map(id, chosen))
     passed = [series.describe() for series in matched if id(series) not in picked]

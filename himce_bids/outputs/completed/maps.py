@@ -14,7 +14,8 @@ from ...engine.transforms import fisher_z
 from ...formats.files import read_json
 from ...formats.maps import MapSpace
 from ...formats.spaces import open_space
-from ...imputation.edges.rims import LEAST_LOSS, NOISY
+from ...imputation.edges.judging import NOISY
+from ...imputation.edges.rims import LEAST_LOSS
 from ...inputs.bids.names import File
 from ...inputs.bids.queries import Query, matches_file
 from ...inputs.bids.sessions import by_session, name_across
@@ -191,7 +192,7 @@ def choose_samples(
     }
     if not chosen:
         raise NothingMatched(
-            f"No imputed series matches. {out} has: {some(record.series, 20)}. Change --select or --session-label."
+            f"No imputed type of map matches. {out} has: {some(record.series, 20)}. Change --select or --session-label."
         )
     groups = by_session(chosen, lambda name: (chosen[name].entities, chosen[name].kind))
     if stacked and not difference:
@@ -216,6 +217,6 @@ def choose_samples(
     ]
     if not samples:
         raise NothingMatched(
-            f"No series was imputed in both sessions {later} and {earlier}. {out} has: {some(chosen, 20)}."
+            f"No type of map was imputed in both sessions {later} and {earlier}. {out} has: {some(chosen, 20)}."
         )
     return samples

@@ -44,7 +44,7 @@ def write_completed(
     values[locations] = draws.mean(0, dtype=float)
     spread[locations] = draws.std(0, ddof=1, dtype=float) if len(draws) > 1 else np.nan
     texts = (
-        f"{GAP} where a gap in this subject's map was imputed, and {REPLACED_RIM} where a spoiled rim was replaced.",
+        f"{GAP} where a gap in this subject's map was imputed, and {REPLACED_RIM} where an edge artefact was replaced.",
         "The map with the mean of the draws in its gaps. For viewing only: analysing it understates uncertainty.",
         "The SD of the draws; 0 where nothing was imputed.",
     )
@@ -59,7 +59,7 @@ def write_rim(out: Path, file: File, source: Map, rim: Rim) -> None:
     lost = np.zeros(len(source.values), np.float32)
     lost[rim.cells] = rim.lost
     save(out, file.derived(*RIM), source.derive(lost))
-    text = f"The estimated share of signal lost in the spoiled rims of gaps: at least {LEAST_LOSS} there, 0 elsewhere."
+    text = f"The estimated share of signal lost by artefacts beside gaps: at least {LEAST_LOSS} there, 0 elsewhere."
     about = {"Description": text, "RimKind": rim.kind, "Sources": [f"bids:input:{file.relative}"]}
     write_json(out / with_extension(file.derived(*RIM), ".json"), about)
 

@@ -103,11 +103,11 @@ def export_stacks(
     out, everyone = samples[0].out, {subject for sample in samples for subject in sample.subjects}
     subjects = sorted(everyone.intersection(*(sample.subjects for sample in samples)))
     if len(subjects) < 2:
-        raise DataError(f"The series of {out} have no subjects in common. Export one at a time, with --select.")
+        raise DataError(f"The maps of {out} have no subjects in common. Export one at a time, with --select.")
     if len(subjects) < len(everyone):
         events.warn(
-            f"{some(sorted(everyone - set(subjects)))} lack some series, and are in no stack, as all follow one table. "
-            "To keep them, export one series at a time, with --select."
+            f"{some(sorted(everyone - set(subjects)))} lack some maps, and are in no stack, as all follow one table. "
+            "To keep them, export one type of map at a time, with --select."
         )
     table = pd.read_csv(
         out / "participants.tsv", sep="\t", dtype=str, keep_default_na=False, index_col="participant_id"

@@ -13,6 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from PIL import Image
 
+from ...qc.rims import KIND_WORDS
+
 BLUE, ORANGE, INK, GREY = "#2a6fb0", "#e08a1e", "#222222", "#c9ccd1"
 WIDTH, DOTS_PER_INCH = 10.5, 100
 # Users' names are text, never mathematics.
@@ -108,7 +110,7 @@ def missingness(tables: dict[str, pd.DataFrame], most: int = 60) -> bytes:
 
 
 def overlay(axis: Any, table: pd.DataFrame) -> None:
-    axis.fill_between(table["value"], table["truth"], color=GREY, label="withheld truth")
+    axis.fill_between(table["value"], table["truth"], color=GREY, label="held-out values")
     axis.plot(table["value"], table["draws"], color=BLUE, label="pooled draws")
     axis.plot(table["value"], table["means"], color=ORANGE, linestyle="--", label="posterior means")
     axis.set_ylim(0)
@@ -122,7 +124,7 @@ def pit_bars(axis: Any, table: pd.DataFrame, column: str) -> None:
 
 def validation(tables: dict[str, pd.DataFrame], by_nodes: bool) -> bytes:
     titles = {
-        "all": "All withheld values",
+        "all": "All held-out values",
         "deep": "Deep in a gap",
         "roi_means": "Node strengths" if by_nodes else "Means over an ROI's gaps",
     }
@@ -151,12 +153,12 @@ def rim_profile(table: pd.DataFrame, unit: str, most: int = 100) -> bytes:
         for kind, rows in table.groupby("kind"):
             lines, colour = rows.pivot(index="depth", columns="subject", values=measure), colours.get(kind, INK)
             axis.plot(lines.iloc[:, :most], color=colour, alpha=0.25, linewidth=0.7)
-            axis.plot(lines.median(axis=1), "o-", color=colour, label=f"{kind} ({lines.shape[1]})")
+            axis.plot(lines.median(axis=1), "o-", color=colour, label=f"{KIND_WORDS[kind]} ({lines.shape[1]})")
         distance = "voxels" if unit == "voxel" else "edges of the mesh"
         axis.set(title=title, xlabel=f"distance from the subject's gaps, in {distance}")
         axis.set_ylim(0, max(1.6, 1.15 * table[measure].quantile(0.99)))
         axis.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axis.legend(frameon=False, title="subjects' rims")
+    axis.legend(frameon=False, title="subjects")
     return png(figure)
 
 

@@ -35,7 +35,7 @@ def next_step(record: RunRecord, series: dict[str, Any], groups: list[dict[str, 
         )
     if series["recovered"] and not any(group["shifts"] for group in groups):
         return Step(
-            f"{first}see if the findings survive gaps that are not random. Add to the group command:",
+            f"{first}see if the findings are robust to gaps that are not random. Add to the group command:",
             "--shift -0.5 0.5",
         )
     return Step(f"{first}read the group results, and copy the methods paragraph at the end of this page.")
