@@ -10,7 +10,7 @@ from ..inference.dependence import Dependence
 from ..runtime.arrays import Array
 from ..spaces.geometry import Geometry, distinct
 from .holes import Holes, Rehearsal, borrow_holes
-from .patches import PARCEL, Patch, pieces, plan_patches
+from .patches import PARCEL, PATCH_COLUMNS, Patch, pieces, plan_patches
 
 # Calibration rescales draws around their mean, which needs this many even when fewer are kept.
 CHAINS = 20
