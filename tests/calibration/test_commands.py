@@ -26,6 +26,6 @@ def test_the_demo_runs_both_levels_and_is_calibrated(himce, tmp_path):
     text = himce("demo", tmp_path, "--random-seed", 1)
     error, simple = map(float, re.search(r"RMSE (\S+) voxel SDs \(voxel-mean filling: (\S+)\)", text).groups())
     assert error < 0.8 * simple
-    held = float(re.search(r"held \S+%, (\S+)%", text)[1]) / 100
+    held = float(re.search(r"covered \S+%, (\S+)%", text)[1]) / 100
     assert abs(held - 0.91) < z_limit(1) * summary(tmp_path / "output")["validation"]["cov90_se"]
     assert list(tmp_path.glob("output/group/*contrast-age_stat-z_statmap.nii.gz"))

@@ -113,7 +113,7 @@ def test_draws_of_each_kind_are_calibrated(rng):
 def test_a_drawn_confounder_leaves_slopes_nearly_unbiased(rng, reach):
     """Drawn from age alone, it would give age a slope of 0.12, and get 0.39 itself."""
     errors = []
-    for seed in range(8):
+    for seed in range(12):
         age = rng.standard_normal(200)
         score = 0.6 * age + 0.8 * rng.standard_normal(200)
         Y = (
@@ -130,13 +130,16 @@ def test_a_drawn_confounder_leaves_slopes_nearly_unbiased(rng, reach):
 
 
 def test_another_block_helps_where_it_can_and_does_no_harm_otherwise(rng):
-    level, names = rng.standard_normal((2, 80, 1)), [f"{kind}_{k}" for kind in ("thickness", "area") for k in range(15)]
-    Y = 10 + np.repeat(level[[0, 0]], 15, axis=2).swapaxes(0, 1).reshape(80, 30) + 0.5 * rng.standard_normal((80, 30))
+    level, names = (
+        rng.standard_normal((2, 160, 1)),
+        [f"{kind}_{k}" for kind in ("thickness", "area") for k in range(15)],
+    )
+    Y = 10 + np.repeat(level[[0, 0]], 15, axis=2).swapaxes(0, 1).reshape(160, 30) + 0.5 * rng.standard_normal((160, 30))
     hidden = np.zeros(Y.shape, bool)
-    hidden[:20, :15] = True
+    hidden[:40, :15] = True
     given = pd.DataFrame(np.where(hidden, np.nan, Y), columns=names)
     unrelated = given.assign(**{name: rng.permutation(given[name]) for name in names[15:]})
-    both, beside, alone = (impute(own).completed[:, :20, :15] for own in (given, unrelated, given[names[:15]]))
-    errors = [own.mean(0) - Y[:20, :15] for own in (both, beside, alone)]
-    assert_smaller_error(errors[0], errors[2], np.indices((20, 15))[0])
+    both, beside, alone = (impute(own).completed[:, :40, :15] for own in (given, unrelated, given[names[:15]]))
+    errors = [own.mean(0) - Y[:40, :15] for own in (both, beside, alone)]
+    assert_smaller_error(errors[0], errors[2], np.indices((40, 15))[0])
     assert errors[0].std() < 0.7 and errors[1].std() == pytest.approx(errors[2].std(), rel=0.03)

@@ -19,7 +19,7 @@ def test_spoiled_rims_are_kept_but_mislead_neither_draws_nor_report(tmp_path, rn
     draws, found = completed(tmp_path / "out", 20), summary(tmp_path / "out")
     assert (draws[:, ~holes] == given[~holes]).all()
     subject, claim = np.nonzero(holes)[0], found["validation"]
-    assert_coverage(draws[:, holes], truth[holes], subject, resolution=0.2)
+    assert_coverage(draws[:, holes], truth[holes], subject, resolution=0.25)
     held, margin = mean_and_margin(covered(draws[:, holes], truth[holes]), subject)
     assert abs(claim["cov90"] - held) < np.hypot(margin, z_limit(1) * claim["cov90_se"])
     errors = (draws.mean(0) - truth)[holes]

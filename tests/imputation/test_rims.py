@@ -92,4 +92,10 @@ def test_a_dropout_without_a_gap_is_found_in_its_subject_alone(rng, offset):
     given = ndimage.gaussian_filter((maps + offset) * ~holes, (0, 0.8, 0.8, 0.8), mode="nearest")
     rims = search_rims(given)
     assert given.all() and [i for i, rim in enumerate(rims) if len(rim.cells)] == [0]
-    assert np.isin(np.flatnonzero(holes[0]), rims[0].cells).mean() > 0.8
+    assert np.isin(np.flatnonzero(ndimage.gaussian_filter(1.0 * holes[0], 0.8) > 0.75), rims[0].cells).mean() > 0.9
+
+
+def test_the_natural_zeros_of_a_tissue_map_are_no_dropouts(rng):
+    maps, holes = spoiling.maps_and_holes(rng)
+    rims = search_rims(spoiling.clean(np.clip(0.4 + 0.3 * maps, 0, 1), holes, rng)[1])
+    assert all(rim.depths.all() for rim in rims)

@@ -55,7 +55,7 @@ def test_the_first_screen_the_pictures_and_users_text(cohort, app, show, tmp_pat
     page = show(cohort.out)
     assert page.title() == "himce-bids report" and "missing at random" in page.inner_text("#assumption")
     answers = page.locator(".answers > div")
-    assert "90% intervals held" in answers.nth(0).inner_text()
+    assert "90% intervals covered" in answers.nth(0).inner_text()
     assert f"{cohort.hidden.any(0).sum()} voxels" in answers.nth(1).inner_text()
     assert "--shift" in answers.nth(2).inner_text()
     assert all(own.bounding_box()["y"] + own.bounding_box()["height"] < LAPTOP["height"] for own in answers.all())

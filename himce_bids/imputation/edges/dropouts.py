@@ -23,9 +23,13 @@ class Dropouts:
         some = slice(None, None, panel.shape[1] // 2000 + 1)
         logs -= np.array([_median(row) for row in logs[:, some] - _quartiles(logs[:, some])[1]])[:, None]
         low, self.usual, high = _quartiles(logs)
+        # A map of one sign, such as a tissue probability, comes near zero by nature unless zero is DROP SDs away. Its
+        # SD is taken from the upper quartile, which dropouts do not reach.
+        signed = (panel < 0).any(0) & (panel > 0).any(0)
+        spread = np.where(signed, high - low, 2 * (high - self.usual)) / 1.349
         # Few subjects give a rough SD, and one that is too small would raise false alarms.
-        spread = np.fmax(high - low, _median((high - low)[some])) / 1.349
-        self.some, self.least = some, np.minimum(-DROP * spread, np.log(LEAST_SIGNAL))
+        least = -DROP * np.fmax(spread, _median(spread[some]))
+        self.some, self.least = some, np.where(signed | (least > -1), np.minimum(least, np.log(LEAST_SIGNAL)), -np.inf)
 
     def _log_amplitude(self, values: Array) -> Array:
         """Of the mean size of each value and its neighbours, in which a gap counts as the value itself."""

@@ -65,7 +65,9 @@ def judge(statistics: Array, errors: Array, shares: Array, groups: Array) -> tup
         # Amplitudes vary much by nature, so they count only in a taper so steep that prediction follows it.
         gross = np.maximum(above[LOSS, :, 1], above[LEVEL, :, 2]) > 0.5
         harmful = np.maximum(above[LOSS, :, 0], above[ROUGHNESS, :, 0])
-        spoiled = carried | gross | (harmful > np.where(np.isfinite(errors[0, going, layer]), SURE, 0.5))
+        # Among many units some are plausible by chance, so one at least must be likely.
+        sure = SURE if layer or harmful.max() > 0.5 else 0.5
+        spoiled = carried | gross | (harmful > np.where(np.isfinite(errors[0, going, layer]), sure, 0.5))
         fall[going, layer], loss[going, layer], roughness[going, layer] = chances @ EFFECTS
         going, carried = going[spoiled], gross[spoiled]
         reach[going] += 1

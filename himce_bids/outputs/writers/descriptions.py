@@ -50,7 +50,7 @@ def copy_heading(number: int, m: int) -> tuple[str, str]:
     """The name and the README text of an imputation, counted from 0."""
     return (
         f"himce-bids imputation {number + 1} of {m}",
-        "One of several completed datasets. Analyse all of them and pool the results: one alone treats "
+        "One of several completed copies of the input. Analyse all of them and pool the results: one copy alone treats "
         "imputed values as if they had been measured.",
     )
 
