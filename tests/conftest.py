@@ -24,6 +24,12 @@ def _one_blas_thread():
         yield
 
 
+@pytest.fixture(autouse=True)
+def _one_cpu_by_default(monkeypatch):
+    """Tests run side by side, so workers would only add their start-up. Those that test workers ask for them."""
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(20)

@@ -1,10 +1,13 @@
 """Coverage of tables and of the demo, through the commands."""
 
 import re
+from functools import partial
 
 import numpy as np
 from cohorts import LONG_TABLE, imputed_table, summary
 from monte_carlo import assert_coverage, assert_mean, z_limit
+
+from himce_bids.workflows import demo
 
 
 def test_long_profiles_with_absent_rows_are_calibrated(profiles, himce, tmp_path):
@@ -22,7 +25,9 @@ def test_long_profiles_with_absent_rows_are_calibrated(profiles, himce, tmp_path
     assert_mean((truth - fill) * departure / np.mean(departure**2), 1, clusters=cells["who"], resolution=1)
 
 
-def test_the_demo_runs_both_levels_and_is_calibrated(himce, tmp_path):
+def test_the_demo_runs_both_levels_and_is_calibrated(himce, tmp_path, monkeypatch):
+    """On coarser voxels; the tutorial's test has the usual ones."""
+    monkeypatch.setattr(demo, "simulate_cohort", partial(demo.simulate_cohort, voxel_mm=6))
     text = himce("demo", tmp_path, "--random-seed", 1)
     error, simple = map(float, re.search(r"RMSE (\S+) voxel SDs \(voxel-mean filling: (\S+)\)", text).groups())
     assert error < 0.8 * simple
