@@ -99,3 +99,9 @@ def test_the_natural_zeros_of_a_tissue_map_are_no_dropouts(rng):
     maps, holes = spoiling.maps_and_holes(rng)
     rims = search_rims(spoiling.clean(np.clip(0.4 + 0.3 * maps, 0, 1), holes, rng)[1])
     assert all(rim.depths.all() for rim in rims)
+
+
+@pytest.mark.parametrize("offset", [5, 7, 9])
+def test_the_lowest_values_of_a_positive_map_are_no_dropouts(rng, offset):
+    maps = ndimage.gaussian_filter(rng.standard_normal((30, *spoiling.SHAPE)), (0, 1.7, 1.7, 1.7), mode="wrap")
+    assert not any(len(rim.cells) for rim in search_rims(offset + maps / maps.std()))

@@ -23,7 +23,7 @@ def matrices(space: Connectome, layers: Sequence[Layer]) -> bytes:
     networks, number = space.nodes.by_network
     order, ends = np.argsort(number, kind="stable"), np.bincount(number).cumsum() - 0.5
     index = space.square(np.arange(space.size), -1)[np.ix_(order, order)]
-    figure = Figure((WIDTH, min(WIDTH / len(layers) - 1.1, 4) + 0.7 + 0.4 * bool(networks)), layout="constrained")
+    figure = Figure((WIDTH, min(WIDTH / len(layers) - 1.1, 4) + 0.9 + 0.4 * bool(networks)), layout="compressed")
     for at, (axis, layer) in enumerate(zip(figure.subplots(1, len(layers), squeeze=False)[0], layers, strict=True)):
         hidden = np.False_ if layer.shown is None else ~layer.shown[index]
         pixels = layer.palette[layer.codes(index) * ~hidden]

@@ -75,7 +75,7 @@ def imputation_paragraph(summary: dict[str, Any], version: str) -> str:
             f" In {counted(rims['affected'], summary.get('rows', 'subjects')[:-1])}, values at the edges of the "
             "gaps were attenuated or noisy "
             f"compared with other subjects'. The imputation treated {rims['set_aside']:,} of these {rims['values']:,} "
-            "values as measured with error"
+            "values as missing or measured with error"
             + (
                 f", and {rims['replaced']:,} were replaced by imputations."
                 if rims["replaced"]
