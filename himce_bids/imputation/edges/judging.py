@@ -20,8 +20,8 @@ ROUNDS = 10
 HARMFUL = 0.3
 # Under a half: a missed rim makes intervals too narrow, whereas a false alarm only makes them wider.
 SURE = 0.25
-# After a loss of this many times the harmful one, the next layer is spoiled too: smoothing leaves a trace there that
-# is too faint to see and, in a positive map, enough to bias the whole hole.
+# Smoothing takes about this many times as much from a layer as from the next. That trace is too faint to see and, in a
+# positive map, enough to bias the whole hole. So the layer after a gross loss is spoiled too.
 TAIL = 10
 # A rim without evidence of its own is presumed to be spoiled if most others are.
 DILUTED, NOISY, PRESUMED = "diluted", "noisy", "presumed"
