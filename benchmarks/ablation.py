@@ -81,6 +81,7 @@ STAGES: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
     "pooled evidence": (("clean", "resampled"), {"imputation.edges.judging.posterior": unpooled}),
     "dropouts": (("unmasked", "unmasked positive"), {"imputation.edges.dropouts.DROP": np.inf}),
     "next shell": (("smoothed positive",), {"imputation.edges.judging.TAIL": np.inf}),
+    "least fading": (("smoothed positive",), {"imputation.edges.judging.FADE": np.inf}),
     "measurement error": (RIMS, {"imputation.edges.rims.Rim.doubts": gives(Doubts())}),
     "node model": (("connectome",), {"imputation.impute._ends": gives(None)}),
     "slopes by EM": (("connectome",), {"engine.nodes.ROUNDS": 0}),

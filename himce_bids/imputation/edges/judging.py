@@ -20,8 +20,10 @@ ROUNDS = 10
 HARMFUL = 0.3
 # Under a half: a missed rim makes intervals too narrow, whereas a false alarm only makes them wider.
 SURE = 0.25
-# Smoothing takes about this many times as much from a layer as from the next. That trace is too faint to see and, in a
-# positive map, enough to bias the whole hole. So the layer after a gross loss is spoiled too.
+# Smoothing by 6 mm takes about this many times as much from a layer of 3 mm as from the next.
+FADE = 30
+# Such a trace is enough to bias a whole hole in a positive map. So after a loss of this many times the harmful one, the
+# next layer is spoiled too.
 TAIL = 10
 # A rim without evidence of its own is presumed to be spoiled if most others are.
 DILUTED, NOISY, PRESUMED = "diluted", "noisy", "presumed"
@@ -76,7 +78,10 @@ def judge(statistics: Array, errors: Array, shares: Array, groups: Array) -> tup
     # Amplitudes show a wide taper. Predictions show about half of a narrow one, as deeper cells have lost some too.
     shares = np.where(shares > 0, shares, np.median(shares[shares > 0]) if shares.any() else 0)
     loss *= loss > np.expm1(roughness) / 2  # noise in the predictors looks like a loss
-    lost = np.maximum(1 - np.exp(-_from_sound(fall, reach)), np.minimum(2 * loss * shares, 1 - LEAST_SIGNAL))
+    wide = 1 - np.exp(-_from_sound(fall, reach))
+    lost = np.clip(np.minimum(2 * loss * shares, 1 - LEAST_SIGNAL), wide, wide + errors[LEVEL])
+    # A taper's faint end cannot be measured, so it follows from the layer before it.
+    lost[:, 1:] = np.maximum(lost[:, 1:], lost[:, :-1] / FADE)
     return reach, lost, np.sqrt(np.expm1(2 * np.minimum(roughness, 5)))
 
 

@@ -26,7 +26,7 @@ from .evidence import (
     spokes,
     weigh,
 )
-from .judging import DILUTED, PRESUMED, TAIL, describe, judge
+from .judging import DILUTED, PRESUMED, describe, judge
 
 # A zone holds about one susceptibility hole.
 ZONE_MM = 64
@@ -47,10 +47,9 @@ InOrder = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 class Rim:
     """One subject's spoiled cells, ascending, and their depths in steps from its gaps.
 
-    Each cell has `lost` a share of its signal, which may be wrong by a `doubted` share, and has `added` noise in the
-    unit of `Readings.noise`. `aside` marks the cells that are treated as missing; the others are needed at their
-    location, and serve as predictors after a correction.
-    `share` is the part of the subject's first layer that is spoiled.
+    Each cell has `lost` a share of its signal, and has `added` noise in the unit of `Readings.noise`. `aside` marks the
+    cells that are treated as missing; the others are needed at their location, and serve as predictors after a
+    correction. `share` is the part of the subject's first layer that is spoiled.
 
     `signal` and `noise` (layers,) compare each layer with sound tissue: the share of the amplitude that is left,
     and the ratio of prediction errors. They are NaN where too few other subjects could be compared.
@@ -59,7 +58,6 @@ class Rim:
     cells: Array
     depths: Array
     lost: Array
-    doubted: Array
     added: Array
     aside: Array
     share: float
@@ -70,7 +68,7 @@ class Rim:
     def select(self, wanted: Array, numbers: Array) -> "Rim":
         """The cells in a mask of columns, under the `numbers` that columns have elsewhere."""
         keep = wanted[self.cells]
-        arrays = {name: getattr(self, name)[keep] for name in ("depths", "lost", "doubted", "added", "aside")}
+        arrays = {name: getattr(self, name)[keep] for name in ("depths", "lost", "added", "aside")}
         return replace(self, cells=numbers[self.cells[keep]].astype(np.int32), **arrays)
 
     @property
@@ -81,7 +79,7 @@ class Rim:
     def doubts(self) -> Doubts:
         """How wrong the cells that are set aside may be, once corrected. Those beyond correction are not read."""
         read = self.aside & (self.lost < 1 - LEAST_SIGNAL)
-        return Doubts(self.cells[read], MARGIN * (self.doubted / self.correction())[read], MARGIN * self.added[read])
+        return Doubts(self.cells[read], MARGIN * (self.lost / self.correction())[read], MARGIN * self.added[read])
 
     def correction(self) -> Array:
         """What each cell is divided by. Less would magnify the error of the estimate more than it removes bias."""
@@ -89,9 +87,7 @@ class Rim:
 
 
 _NONE, _UNKNOWN = np.empty(0, "f4"), np.full(len(DEPTHS), np.nan)
-UNEXAMINED = Rim(
-    np.empty(0, np.int32), _NONE, _NONE, _NONE, _NONE, np.empty(0, bool), 0.0, PRESUMED, _UNKNOWN, _UNKNOWN
-)
+UNEXAMINED = Rim(np.empty(0, np.int32), _NONE, _NONE, _NONE, np.empty(0, bool), 0.0, PRESUMED, _UNKNOWN, _UNKNOWN)
 
 
 def _between_layers(values: Array, unit: Array, depths: Array) -> Array:
@@ -148,8 +144,6 @@ def find_rims(
     parts = np.array_split(np.arange(sum(counts)), sum(counts) // 20_000 + 1)
     judged = (judge(statistics[:, own], errors[:, own], shares[own], groups[:, own]) for own in parts)
     (reach, lost, added), firsts = map(np.concatenate, zip(*judged, strict=True)), np.cumsum([0, *counts])
-    # A taper's faint end cannot be measured, so it is doubted as far as the layer before it suggests.
-    doubted = np.maximum(lost, np.pad(lost[:, :-1], ((0, 0), (1, 0))) / TAIL)
 
     def rim(i: int) -> Rim:
         (dropped, own, *_), units = examined[i], np.arange(*firsts[i : i + 2])
@@ -167,7 +161,6 @@ def find_rims(
             cells,
             depths,
             np.where(depths > 0, _between_layers(lost, unit, depths), 1 - LEAST_SIGNAL),
-            _between_layers(doubted, unit, depths),
             _between_layers(added, unit, depths),
             np.ones(len(cells), bool),
             first[cells].sum() / max(first.sum(), 1),
