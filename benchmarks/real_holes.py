@@ -1,4 +1,4 @@
-"""Error and coverage in holes cut from real maps, beside the coverage that the report claims.
+"""Error and coverage in holes cut from real maps, beside the coverage that the report estimates.
 
     python benchmarks/real_holes.py ATLAS maps/*.nii.gz
 
@@ -24,7 +24,7 @@ def cut(maps: np.ndarray, affine: np.ndarray, rng: np.random.Generator) -> np.nd
     return np.array([dropout(maps.shape[1:], affine, rng) for _ in maps])
 
 
-def score(maps: np.ndarray, given: np.ndarray, affine: np.ndarray, atlas: Path, *flags: str) -> dict[str, float]:
+def score(maps: np.ndarray, given: np.ndarray, affine: np.ndarray, atlas: Path) -> dict[str, float]:
     """Run the app on `given`, and compare its draws with `maps`."""
     labels = resample_to_img(atlas, nib.Nifti1Image(maps[0], affine), interpolation="nearest").get_fdata()
     hidden = np.isnan(given)
@@ -32,8 +32,8 @@ def score(maps: np.ndarray, given: np.ndarray, affine: np.ndarray, atlas: Path, 
     with tempfile.TemporaryDirectory() as folder:
         ages = pd.DataFrame({"age": np.random.default_rng(hidden.sum()).uniform(20, 70, len(maps))})
         data, out = write_dataset(Path(folder, "data"), given, affine, ages), Path(folder, "out")
-        app(data, out, "participant", "--atlas", atlas, *flags)
-        claim = json.loads(next(out.glob("qc/*_summary.json")).read_text())["validation"]["cov90"]
+        app(data, out, "participant", "--atlas", atlas)
+        estimate = json.loads(next(out.glob("qc/*_summary.json")).read_text())["validation"]["cov90"]
         draws = [
             np.concatenate([nib.load(copy / NAME.format(i)).get_fdata()[own] for i, own in enumerate(scored)])
             for copy in out.glob("derivatives/imp-*")
@@ -45,23 +45,19 @@ def score(maps: np.ndarray, given: np.ndarray, affine: np.ndarray, atlas: Path, 
     return {
         "RMSE": scores["rmse"],
         "Mean-fill RMSE": np.sqrt(np.mean((values[1] - values[0]) ** 2)),
-        "50% held": scores["cov50"],
-        "90% held": scores["cov90"],
-        "90% claimed": claim,
-        "90% held, ROI means": diagnostics.score(means[2:], means[0])["cov90"],
+        "50% coverage": scores["cov50"],
+        "90% coverage": scores["cov90"],
+        "As the report estimates it": estimate,
+        "Of ROI means": diagnostics.score(means[2:], means[0])["cov90"],
     }
 
 
-def parse(about: str, repeats: int) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=about)
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("atlas", type=Path)
     parser.add_argument("maps", type=Path, nargs="+", help="one map per subject, in MNI space")
-    parser.add_argument("--repeats", type=int, default=repeats)
-    return parser.parse_args()
-
-
-def main() -> None:
-    options, rng = parse(__doc__, 5), np.random.default_rng(0)
+    parser.add_argument("--repeats", type=int, default=5)
+    options, rng = parser.parse_args(), np.random.default_rng(0)
     maps, affine = read_maps(options.maps)
     cohorts = (np.where(cut(maps, affine, rng), np.nan, maps) for _ in range(options.repeats))
     results = pd.DataFrame([score(maps, given, affine, options.atlas) for given in cohorts])

@@ -36,7 +36,8 @@ def masked(measures: pd.DataFrame, n: int, rng: np.random.Generator) -> tuple[np
 
 
 def in_python(name: str, frames: list[pd.DataFrame], along: bool) -> Iterator[tuple[np.ndarray, float]]:
-    import miceforest
+    if name == "miceforest":
+        import miceforest
 
     for frame in frames:
         start, x, Y = time.perf_counter(), frame.to_numpy()[:, :1], frame.to_numpy()[:, 1:]
@@ -68,7 +69,7 @@ def scores(truth: np.ndarray, given: pd.DataFrame, done: np.ndarray, seconds: fl
     gaps, x = given.isna().to_numpy(), truth[:, 0] - truth[:, 0].mean()
     return {
         "RMSE": np.sqrt(np.mean((done.mean(0) - truth)[gaps] ** 2)),
-        "90% held": diagnostics.score(done[:, gaps], truth[gaps])["cov90"] if len(done) > 1 else np.nan,
+        "90% coverage": diagnostics.score(done[:, gaps], truth[gaps])["cov90"] if len(done) > 1 else np.nan,
         "Bias of the slope": np.average(x @ (done.mean(0) - truth) / (x @ x), weights=gaps.sum(0)),
         "Seconds": seconds,
     }
