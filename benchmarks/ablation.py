@@ -62,7 +62,10 @@ def unpooled(estimates: np.ndarray, errors: np.ndarray, groups: np.ndarray) -> n
 STAGES: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
     "nothing": ((), {}),
     "covariates": ((*SOUND, "connectome"), {}),
-    "spatial kernel": (SOUND, {"spaces.geometry.Points.axes": lambda _, columns: (columns,)}),
+    "spatial kernel": (
+        SOUND,
+        {"spaces.geometry.Points.axes": lambda _, columns: (columns,), "engine.default.readings._innovation": gives(1)},
+    ),
     "sample covariance": (SOUND, {"engine.default.target.WEIGHT": (1e4, 1e4)}),
     "subject scales": (SOUND, {"imputation.cohort_draws.subject_scales": lambda Y, *_: np.ones(len(Y))}),
     "smoothed SDs": (SOUND, {"engine.default.model.Model._steady": lambda _, spread, df: spread}),
