@@ -191,8 +191,10 @@ def score(stage: str, case: Case) -> dict[str, float]:
             stack.enter_context(mock.patch(f"himce_bids.{name}", value))
         start = time.process_time()
         cohort = Cohort(measure, Atlas.whole(p), covariates, Settings(choose_method("himce")), Events(), rims=rims)
-        i, j, values = all_draws(impute_cohort(cohort, Workspace()))
+        i, j, values = all_draws(imputed := impute_cohort(cohort, Workspace()))
         seconds = time.process_time() - start
+    drawn = imputed.completion.cohort_draws
+    iterations = [len(drawn.checkpoints.info(patch.index).get("memory", ())) for patch in drawn.finished()]
     # Observed values are taken from the truth, so that only the imputations count.
     sd, completed = np.maximum(case.truth.std(0), 1e-30), np.repeat(case.truth[None], len(values), 0)
     completed[:, i, j] = values
@@ -215,6 +217,7 @@ def score(stage: str, case: Case) -> dict[str, float]:
         "Its coverage": np.mean(
             abs(pooled.effect - (case.effect / sd)[tested]) < np.sqrt(pooled.variance) * stats.t.ppf(0.975, pooled.dof)
         ),
+        "Iterations": np.mean(iterations),
         "Seconds": seconds,
     }
 
