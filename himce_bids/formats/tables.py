@@ -2,9 +2,11 @@
 
 import codecs
 import csv
+import gzip
 import io
 import re
 import unicodedata
+import zlib
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -42,11 +44,14 @@ _HETEROZYGOUS = re.compile(r"(?:([A-Z])[/|]?(?=[a-z])|([a-z])[/|]?(?=[A-Z]))(?i:
 Row = tuple[int, list[str]]
 
 
-def _check_extent(path: Path, most_rows: float) -> None:
-    """Count lines and separators in the raw bytes, and stop as soon as a limit is passed."""
-    counts: Counter[bytes] = Counter()
-    with path.open("rb") as file:
+def _read_within_limits(path: Path, most_rows: float) -> bytearray:
+    """The file's bytes, unpacked. They are counted as they come, to stop as soon as a limit is passed."""
+    raw, counts = bytearray(), Counter[bytes]()
+    with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
         while chunk := file.read(2**22):
+            raw += chunk
+            if max(len(raw), path.stat().st_size) > limits.TABLE_BYTES:
+                raise DataError(f"{path} is larger than the limit of {limits.TABLE_BYTES >> 30} GB. Split it.")
             counts.update({mark: chunk.count(mark) for mark in (b"\t", b";", b",", b"|", b"\n", b"\r")})
             lines = max(counts[b"\n"], counts[b"\r"])
             if max(counts[mark] for mark in (b"\t", b";", b",", b"|")) < lines / 2:
@@ -55,14 +60,15 @@ def _check_extent(path: Path, most_rows: float) -> None:
                 raise DataError(f"{path} has more than the limit of {limits.TABLE_CELLS:,} cells. Split it.")
             if lines > 2 * most_rows + 100:  # it may be double-spaced
                 raise DataError(f"{path} has more than the limit of {most_rows:,} subjects. Split it.")
+    return raw
 
 
 def decode(path: Path, most_rows: float, events: Events) -> str:
     require_file(path)
-    if path.stat().st_size > limits.TABLE_BYTES:
-        raise DataError(f"{path} is larger than the limit of {limits.TABLE_BYTES >> 30} GB. Split it.")
-    _check_extent(path, most_rows)
-    raw = path.read_bytes()
+    try:
+        raw = _read_within_limits(path, most_rows)
+    except (gzip.BadGzipFile, EOFError, zlib.error):
+        raise DataError(f"{path} is not a whole gzip file. Copy it again, or remove .gz from its name.") from None
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise DataError(f"{path} is a workbook or an archive, not text. Save it as TSV or CSV.")
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")

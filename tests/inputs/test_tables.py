@@ -1,3 +1,5 @@
+import gzip
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from himce_bids.formats.table_writer import table_text
 from himce_bids.formats.tables import read_table
 from himce_bids.inputs.bids.atlas import read_names
 from himce_bids.inputs.bids.participants import read_participants
+from himce_bids.inputs.tables.subjects import column_descriptions
 from himce_bids.runtime.errors import DataError
 from himce_bids.runtime.events import Events
 
@@ -200,6 +203,22 @@ def test_a_table_past_a_limit_is_refused_before_it_is_parsed(tmp_path, monkeypat
     (tmp_path / "t.csv").write_text((delimiter.join("1" * 20) + "\n") * 51)
     with pytest.raises(DataError, match="limit of 1,000 cells"):
         read_table(tmp_path / "t.csv", [], Events())
+
+
+def test_a_packed_table_reads_as_the_plain_one_with_its_sidecar(tmp_path, monkeypatch):
+    path, packed = tmp_path / "t.tsv.gz", gzip.compress(CLEAN.encode() + b" " * 5000)
+    path.write_bytes(packed)
+    (tmp_path / "t.json").write_text('{"age": {"Units": "years"}}')
+    assert list(read_table(path, [], Events()).frame["age"]) == ["20.5", "31", "", "47.25"]
+    assert column_descriptions(path, Events()) == {"age": {"Units": "years"}}
+    for broken in (packed[:-9], CLEAN.encode()):
+        path.write_bytes(broken)
+        with pytest.raises(DataError, match=r"t\.tsv\.gz is not a whole gzip file"):
+            read_table(path, [], Events())
+    path.write_bytes(packed)
+    monkeypatch.setattr("himce_bids.runtime.limits.TABLE_BYTES", 1000)
+    with pytest.raises(DataError, match="larger than the limit"):
+        read_table(path, [], Events())
 
 
 @pytest.mark.parametrize("form", ["({})", "{}-"])

@@ -33,6 +33,12 @@ def test_r_mice_reads_and_pools_the_output(wide, himce, tmp_path):
     np.testing.assert_allclose(theirs, [5, ours.effect, ours.variance], rtol=1e-6)
 
 
+def test_a_column_without_a_position_is_named(wide, himce, tmp_path):
+    wide.assign(score=np.linspace(0, 1, len(wide))).to_csv(tmp_path / "t.csv", index=False)
+    said = himce("table", tmp_path / "t.csv", tmp_path / "out", "--covariates", "age", "--split-names", "_", code=65)
+    assert "These are not: score. Rename them, or list them in --covariates." in said
+
+
 def test_a_european_spreadsheet_gives_the_same_result(wide, himce, tmp_path):
     text = "Export of 3 May;;\r\n\r\n" + wide.to_csv(
         sep=";", decimal=",", index=False, na_rep="#N/A", lineterminator="\r\n"

@@ -11,7 +11,7 @@ import pandas as pd
 from ...cohort.design.participants import Participants
 from ...cohort.design.visits import SESSION, visit_label, with_visits
 from ...cohort.measure import ArrayMeasure
-from ...formats.tables import Table, read_table
+from ...formats.tables import PLAIN_NUMBER, Table, read_table
 from ...runtime import limits
 from ...runtime.arrays import Array
 from ...runtime.errors import DataError, UsageError, some
@@ -149,15 +149,14 @@ def _without_placeholders(cells: ValueCells, text: pd.DataFrame, columns: Column
 
 
 def _split(names: Sequence[str], separator: str) -> pd.DataFrame:
-    parts = [name.rpartition(separator) for name in names]
-    try:
-        places = pd.DataFrame({"block": [part[0] for part in parts], "position": [float(part[2]) for part in parts]})
-    except ValueError:
-        places = pd.DataFrame()
-    if places.empty or places.duplicated().any() or not np.isfinite(places["position"]).all():
+    blocks, _, positions = zip(*(name.rpartition(separator) for name in names), strict=True)
+    numbers = [float(text) if PLAIN_NUMBER.fullmatch(text.strip()) else np.nan for text in positions]
+    places = pd.DataFrame({"block": blocks, "position": numbers})
+    if (odd := places.duplicated() | ~np.isfinite(places["position"])).any():
         raise DataError(
             f"With --split-names, each value column must be a block, {separator!r} and its own number, as "
-            f"in CST{separator}12. The value columns are: {some(names)}."
+            f"in CST{separator}12. These are not: {some(np.array(names)[odd].tolist())}. Rename them, or list "
+            "them in --covariates."
         )
     return places
 

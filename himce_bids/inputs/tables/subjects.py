@@ -119,7 +119,7 @@ def typed_column(table: Table, name: str, events: Events) -> pd.Series:
 
 def column_descriptions(table: Path, events: Events) -> dict[str, Any]:
     """What the sidecar beside a table says of its columns."""
-    path = table.with_suffix(".json")
+    path = table.with_name(table.name.removesuffix(".gz")).with_suffix(".json")
     try:
         return read_object(path) if path.exists() else {}
     except DataError as error:
