@@ -151,6 +151,17 @@ def test_the_fewest_values_that_were_ever_imputed_draw_a_warning(rng):
         assert np.isfinite(impute(np.r_[rng.random((3, 1)), [[np.nan]] * 9]).completed).all()
 
 
+@pytest.mark.parametrize(
+    ("side", "heading"),
+    [("two-sided", "increase with youth, or the reverse"), ("less", "the reverse of increase with youth")],
+)
+def test_negative_findings_are_not_headed_as_an_increase(wide, table, side, heading):
+    wide.assign(youth=-wide["age"]).drop(columns="age").to_csv("in.csv", index=False)
+    for level in ("participant", "group"):
+        said = table(level, "--model", "youth + site", "-m", 3, "--permutations", 0, "--alternative", side)
+    assert "positive in 0 and negative in 3" in said and f"<b>{heading}:</b>" in Path("out/report.html").read_text()
+
+
 @pytest.mark.skipif(not (SHARED / "qtim.tsv.gz").exists(), reason="the QTIM table is absent")
 def test_real_regions_equal_r_mice(table, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
