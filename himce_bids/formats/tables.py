@@ -46,11 +46,11 @@ Row = tuple[int, list[str]]
 
 def _read_within_limits(path: Path, most_rows: float) -> bytearray:
     """The file's bytes, unpacked. They are counted as they come, to stop as soon as a limit is passed."""
-    raw, counts = bytearray(), Counter[bytes]()
+    raw, counts, on_disk = bytearray(), Counter[bytes](), path.stat().st_size
     with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
         while chunk := file.read(2**22):
             raw += chunk
-            if max(len(raw), path.stat().st_size) > limits.TABLE_BYTES:
+            if max(len(raw), on_disk) > limits.TABLE_BYTES:
                 raise DataError(f"{path} is larger than the limit of {limits.TABLE_BYTES >> 30} GB. Split it.")
             counts.update({mark: chunk.count(mark) for mark in (b"\t", b";", b",", b"|", b"\n", b"\r")})
             lines = max(counts[b"\n"], counts[b"\r"])

@@ -178,7 +178,11 @@ def _results(sample: Completed, columns: dict[str, Array]) -> pd.DataFrame:
 
 
 def _statement(
-    analysis: GroupAnalysis, passed: Array, recovered: Array, tables: dict[str, pd.DataFrame], signs: str
+    analysis: GroupAnalysis,
+    result: Pooled | PooledTest,
+    passed: Array,
+    recovered: Array,
+    tables: dict[str, pd.DataFrame],
 ) -> str:
     unit, count, clusters = analysis.sample.space.unit, passed.sum(), tables.get("clusters")
     within = (
@@ -189,19 +193,15 @@ def _statement(
     gained = "lie outside the intersection mask" if isinstance(analysis.sample.space, BrainSpace) else "had gaps"
     text = (
         f"{count:,} {unit if count == 1 else PLURAL[unit]}{within} pass{'es' * int(count == 1)} FDR "
-        f"{analysis.options.alpha:g}; {passed[recovered].sum():,} of them {gained}.{signs}"
+        f"{analysis.options.alpha:g}; {passed[recovered].sum():,} of them {gained}."
     )
+    if isinstance(result, Pooled) and count:
+        negative = (result.effect[passed] < 0).sum()
+        text += f" The effect is positive in {count - negative:,} and negative in {negative:,}."
     if analysis.options.shift and count:
         survivors = (tables["results"] if clusters is None else clusters)["survives"].sum()
         text += f" {survivors:,} of {'them' if clusters is None else 'the clusters'} are robust to every shift."
     return text
-
-
-def _signs(result: Pooled | PooledTest, passed: Array) -> str:
-    if not isinstance(result, Pooled) or not passed.any():
-        return ""
-    negative = (result.effect[passed] < 0).sum()
-    return f" The effect is positive in {passed.sum() - negative:,} and negative in {negative:,}."
 
 
 def findings(test: ContrastTest) -> Findings:
@@ -262,7 +262,7 @@ def findings(test: ContrastTest) -> Findings:
         "columns": len(contrast.matrix),
         "matrix": contrast.matrix,
         "dof": fitted.model.dofs[at],
-        "statement": _statement(analysis, passed, recovered, tables, _signs(result, passed)),
+        "statement": _statement(analysis, result, passed, recovered, tables),
         "enough": enough,
         "imputations_needed": needed,
         "gain": records(tables["gain"]),
